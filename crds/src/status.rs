@@ -1,0 +1,70 @@
+//! What the operator reports on the two resources.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// The most pods that a status lists.
+pub const MAX_PENDING_PODS: usize = 20;
+
+/// How far the route has reached.
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct CacheRouteStatus {
+    /// The generation of the spec that this status describes.
+    pub observed_generation: i64,
+    /// Accepted: the spec is valid. Ready: every selected pod runs this generation.
+    #[serde(default)]
+    #[schemars(length(max = 8), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+    /// How many pods the selector matches, leaving out those that have ended or are being deleted.
+    pub pods_selected: i64,
+    /// How many of them run this generation.
+    pub pods_ready: i64,
+    /// The two counts as ready/selected, for display.
+    pub pods: String,
+    /// The first 20 selected pods that do not run this generation.
+    #[serde(default)]
+    #[schemars(length(max = MAX_PENDING_PODS))]
+    pub pending_pods: Vec<PendingPod>,
+}
+
+/// How far the purge has reached.
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema, PartialEq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct CachePurgeStatus {
+    /// The generation of the spec that this status describes. An edited spec is a new purge.
+    pub observed_generation: i64,
+    /// Complete: every targeted pod has acknowledged. Failed: the purge is invalid, names a missing route, reaches no
+    /// sidecar or is past its deadline. A valid purge is still delivered after it has failed, and may yet complete.
+    #[serde(default)]
+    #[schemars(length(max = 8), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+    /// How many pods must acknowledge.
+    pub pods_targeted: i64,
+    /// How many of them have.
+    pub pods_acknowledged: i64,
+    /// The two counts as acknowledged/targeted, for display.
+    pub pods: String,
+    /// How many stored responses those pods deleted or made stale.
+    pub entries_purged: i64,
+    /// The first 20 targeted pods that have not acknowledged.
+    #[serde(default)]
+    #[schemars(length(max = MAX_PENDING_PODS))]
+    pub pending_pods: Vec<PendingPod>,
+    /// When the operator first saw this generation.
+    pub start_time: Option<Time>,
+    /// When it became Complete.
+    pub completion_time: Option<Time>,
+}
+
+/// A pod that is waited for.
+#[derive(Clone, Debug, Deserialize, JsonSchema, PartialEq, Serialize)]
+pub struct PendingPod {
+    /// The pod's name.
+    pub name: String,
+    /// Why it is waited for, in one word.
+    pub reason: String,
+    /// The same for people, with the remedy.
+    pub message: String,
+}

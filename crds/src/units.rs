@@ -1,0 +1,57 @@
+//! Durations and sizes, spelled the same way in resources, annotations and flags.
+
+use std::time::Duration;
+
+/// Parses `30s`, `10m`, `1h30m` and the like.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text.trim())
+        .map_err(|_| format!("{text:?} is not a duration; write a number and a unit, such as 30s, 10m or 1h30m"))
+}
+
+/// Parses a count of bytes: `Ki`, `Mi` and `Gi` are powers of 1024, `K`, `M` and `G` of 1000.
+pub fn size(text: &str) -> Result<u64, String> {
+    text.trim()
+        .parse::<bytesize::ByteSize>()
+        .map(|size| size.as_u64())
+        .map_err(|_| format!("{text:?} is not a size; write a number and a unit, such as 128Mi or 1Gi"))
+}
+
+/// Parses a sidecar's RAM budget.
+pub fn memory_budget(text: &str) -> Result<u64, String> {
+    match size(text)? {
+        bytes if bytes < 1 << 20 => Err(format!("{text:?} is too little memory; give at least 1Mi")),
+        bytes => Ok(bytes),
+    }
+}
+
+/// Parses a sidecar's disk budget. Zero turns the disk tier off.
+pub fn disk_budget(text: &str) -> Result<u64, String> {
+    match size(text)? {
+        bytes if (1..16 << 20).contains(&bytes) => {
+            Err(format!("{text:?} is too little disk; give at least 16Mi, or 0 to cache in memory only"))
+        }
+        bytes => Ok(bytes),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_the_usual_spellings() {
+        assert_eq!(duration("1h30m"), Ok(Duration::from_secs(5400)));
+        assert_eq!(duration("0s"), Ok(Duration::ZERO));
+        for (text, bytes) in [("128Mi", 128 << 20), ("1GiB", 1 << 30), ("1.5Gi", 3 << 29), ("10M", 10_000_000)] {
+            assert_eq!(size(text), Ok(bytes), "{text}");
+        }
+        assert_eq!(disk_budget("0"), Ok(0));
+    }
+
+    #[test]
+    fn a_missing_unit_gets_a_remedy() {
+        assert!(duration("10").unwrap_err().contains("such as 30s"));
+        assert!(memory_budget("128").unwrap_err().contains("at least 1Mi"));
+        assert!(disk_budget("512").unwrap_err().contains("at least 16Mi"));
+    }
+}

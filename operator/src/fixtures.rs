@@ -1,0 +1,30 @@
+//! Objects for tests. Each has its name as its UID.
+
+use std::sync::Arc;
+
+use k8s_openapi::api::core::v1::Pod;
+use pannier_crds::purge::CachePurge;
+use pannier_crds::route::CacheRoute;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+fn object<K: DeserializeOwned>(name: &str, app: &str, mut rest: Value) -> Arc<K> {
+    rest["metadata"] = json!({"name": name, "uid": name, "generation": 1, "labels": {"app": app}});
+    Arc::new(serde_json::from_value(rest).unwrap())
+}
+
+/// A pod whose sidecar has started.
+pub fn pod(name: &str, app: &str) -> Arc<Pod> {
+    let status =
+        json!({"name": "pannier", "containerID": "1", "image": "", "imageID": "", "ready": true, "restartCount": 0});
+    let spec = json!({"containers": [], "initContainers": [{"name": "pannier"}]});
+    object(name, app, json!({"spec": spec, "status": {"initContainerStatuses": [status]}}))
+}
+
+pub fn route(name: &str, app: &str, hosts: &[&str]) -> Arc<CacheRoute> {
+    object(name, app, json!({"spec": {"selector": {"matchLabels": {"app": app}}, "hosts": hosts}}))
+}
+
+pub fn purge(name: &str, routes: &[&str]) -> Arc<CachePurge> {
+    object(name, "", json!({"spec": {"routes": routes, "all": true}}))
+}

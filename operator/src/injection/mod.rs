@@ -1,0 +1,122 @@
+//! The admission webhook that adds the sidecar. It never refuses a pod: one that it cannot serve starts uncached, with
+//! an annotation and a warning that say why.
+
+mod mutate;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::{DefaultBodyLimit, State};
+use axum::routing::post;
+use axum::{Json, Router};
+use futures_util::StreamExt;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use k8s_openapi::ByteString;
+use k8s_openapi::api::admissionregistration::v1::MutatingWebhookConfiguration;
+use kube::api::{DynamicObject, PostParams};
+use kube::core::admission::{AdmissionRequest, AdmissionResponse, AdmissionReview};
+use kube::{Api, Client};
+use kube_runtime::{WatchStreamExt, watcher};
+use pannier_crds::units;
+use serde_json::json;
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use crate::tls::Tls;
+
+/// The label that asks for a sidecar.
+pub const LABEL: &str = "pannier.dev/inject";
+/// The annotation that says why a pod did not get one.
+pub const SKIPPED: &str = "pannier.dev/not-injected";
+/// The name of the sidecar's container.
+pub const CONTAINER: &str = "pannier";
+
+#[derive(clap::Args)]
+#[group(id = "sidecar")]
+pub struct Settings {
+    /// The sidecar's image.
+    #[arg(long, env = "PANNIER_SIDECAR_IMAGE", value_name = "IMAGE")]
+    sidecar_image: String,
+    /// Its imagePullPolicy.
+    #[arg(long, env = "PANNIER_SIDECAR_PULL_POLICY", value_name = "POLICY", default_value = "IfNotPresent")]
+    sidecar_pull_policy: String,
+    /// Pull secrets to add to injected pods, separated by commas.
+    #[arg(long, env = "PANNIER_SIDECAR_PULL_SECRETS", value_name = "NAMES", value_delimiter = ',')]
+    sidecar_pull_secrets: Vec<String>,
+    /// Its RAM budget, unless the pod has the annotation pannier.dev/memory.
+    #[arg(long, env = "PANNIER_SIDECAR_MEMORY", value_name = "SIZE", default_value = "128Mi", value_parser = units::memory_budget)]
+    sidecar_memory: u64,
+    /// Its disk budget, unless the pod has the annotation pannier.dev/disk.
+    #[arg(long, env = "PANNIER_SIDECAR_DISK", value_name = "SIZE", default_value = "1Gi", value_parser = units::disk_budget)]
+    sidecar_disk: u64,
+}
+
+/// All that goes into a sidecar besides its pod.
+pub struct Template {
+    pub settings: Settings,
+    /// The sync server's host and port.
+    pub operator: String,
+    pub ca: String,
+}
+
+pub async fn serve(listener: TcpListener, tls: Arc<Tls>, template: Template) {
+    let router = Router::new().route("/inject", post(review)).layer(DefaultBodyLimit::max(8 << 20));
+    let service = TowerToHyperService::new(router.with_state(Arc::new(template)));
+    tls.serve(listener, |stream| async {
+        let mut http = hyper::server::conn::http1::Builder::new();
+        // Longer than the API server keeps an idle connection, so that none is closed under a request.
+        http.timer(TokioTimer::new()).header_read_timeout(Duration::from_secs(300));
+        let _ = http.serve_connection(TokioIo::new(stream), service).await;
+    })
+    .await;
+}
+
+/// The pod stays untyped, so that fields from newer versions of Kubernetes come through untouched.
+async fn review(
+    State(template): State<Arc<Template>>,
+    Json(review): Json<AdmissionReview<DynamicObject>>,
+) -> Json<AdmissionReview<DynamicObject>> {
+    let Ok::<AdmissionRequest<_>, _>(request) = review.try_into() else {
+        return Json(AdmissionResponse::invalid("the review has no request").into_review());
+    };
+    let mut response = AdmissionResponse::from(&request);
+    let pod = json!(request.object);
+    let mutated = mutate::inject(&pod, &template).unwrap_or_else(|why| {
+        response.warnings = Some(vec![format!("Pannier added no sidecar: {why}")]);
+        let mut marked = pod.clone();
+        json_patch::merge(&mut marked, &json!({"metadata": {"annotations": {SKIPPED: why}}}));
+        marked
+    });
+    Json(response.clone().with_patch(json_patch::diff(&pod, &mutated)).unwrap_or(response).into_review())
+}
+
+/// Keeps `ca` in the webhook configuration `name`, whatever rewrites it. The result fires once it has been seen there.
+pub fn keep_trusted(client: &Client, name: String, ca: String, tasks: &mut JoinSet<()>) -> CancellationToken {
+    let api = Api::<MutatingWebhookConfiguration>::all(client.clone());
+    let trusted = CancellationToken::new();
+    let seen = trusted.clone();
+    tasks.spawn(async move {
+        let bundle = Some(ByteString(ca.into_bytes()));
+        loop {
+            let config = watcher::Config::default().fields(&format!("metadata.name={name}"));
+            let mut versions = watcher(api.clone(), config).default_backoff().applied_objects().boxed();
+            while let Some(Ok(mut configuration)) = versions.next().await {
+                let webhooks = configuration.webhooks.get_or_insert_default();
+                if webhooks.iter().all(|webhook| webhook.client_config.ca_bundle == bundle) {
+                    seen.cancel();
+                    continue;
+                }
+                webhooks.iter_mut().for_each(|webhook| webhook.client_config.ca_bundle.clone_from(&bundle));
+                if let Err(error) = api.replace(&name, &PostParams::default(), &configuration).await {
+                    tracing::warn!(%error, "cannot put the CA in the webhook configuration");
+                    break;
+                }
+            }
+            tracing::warn!("watching the webhook configuration {name} anew");
+            tokio::time::sleep(Duration::from_secs(2)).await;
+        }
+    });
+    trusted
+}

@@ -1,0 +1,221 @@
+//! Adds the sidecar to a pod. Pure.
+//!
+//! The application's port name moves to the sidecar, so a Service that targets the name reaches the cache. Probes and
+//! hooks that used the name get the number, so they still reach the application.
+
+use pannier_crds::{sync, units};
+use serde_json::{Value, json};
+
+use super::{CONTAINER, Template};
+
+const PROXY_PORT: u16 = 6180;
+const ADMIN_PORT: u16 = 6190;
+const DATA_VOLUME: &str = "pannier-data";
+const TOKEN_VOLUME: &str = "pannier-token";
+/// What the process needs besides its cache: code, connections and buffers.
+const MEMORY_OVERHEAD: u64 = 64 << 20;
+const HANDLERS: [&str; 5] =
+    ["/livenessProbe", "/readinessProbe", "/startupProbe", "/lifecycle/postStart", "/lifecycle/preStop"];
+
+/// The pod with its sidecar, or why it cannot have one.
+pub fn inject(pod: &Value, template: &Template) -> Result<Value, String> {
+    let mut spec = pod["spec"].clone();
+    if items(&spec["initContainers"]).any(|container| container["name"] == CONTAINER) {
+        return Ok(pod.clone());
+    }
+    check(&spec)?;
+    let annotation = |name: &str| pod["metadata"]["annotations"][name].as_str();
+    let budget = |name, parse: fn(&str) -> Result<u64, String>, default| {
+        annotation(name).map_or(Ok(default), parse).map_err(|why| format!("annotation {name}: {why}"))
+    };
+    let memory = budget("pannier.dev/memory", units::memory_budget, template.settings.sidecar_memory)?;
+    let disk = budget("pannier.dev/disk", units::disk_budget, template.settings.sidecar_disk)?;
+    let port_name = annotation("pannier.dev/port").unwrap_or("http");
+    let port = take_port(&mut spec, port_name)?;
+
+    let token = json!({"audience": sync::AUDIENCE, "expirationSeconds": 3600, "path": "token"});
+    // The kubelet evicts a pod whose volume outgrows its limit, so the limit is well above the budget.
+    let size_limit = quantity(disk.saturating_add(disk / 4).saturating_add(16 << 20));
+    push(&mut spec["initContainers"], container(template, port_name, port, memory, disk));
+    push(&mut spec["volumes"], json!({"name": DATA_VOLUME, "emptyDir": {"sizeLimit": size_limit}}));
+    push(
+        &mut spec["volumes"],
+        json!({"name": TOKEN_VOLUME, "projected": {"sources": [{"serviceAccountToken": token}]}}),
+    );
+    for name in &template.settings.sidecar_pull_secrets {
+        if !items(&spec["imagePullSecrets"]).any(|secret| secret["name"] == **name) {
+            push(&mut spec["imagePullSecrets"], json!({"name": name}));
+        }
+    }
+    let mut pod = pod.clone();
+    pod["spec"] = spec;
+    if let Some(annotations) = pod.pointer_mut("/metadata/annotations").and_then(Value::as_object_mut) {
+        annotations.remove(super::SKIPPED);
+    }
+    Ok(pod)
+}
+
+fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+fn items_mut(list: Option<&mut Value>) -> impl Iterator<Item = &mut Value> {
+    list.and_then(Value::as_array_mut).into_iter().flatten()
+}
+
+fn push(list: &mut Value, item: Value) {
+    *list = items(list).cloned().chain([item]).collect();
+}
+
+fn quantity(bytes: u64) -> String {
+    format!("{}Mi", bytes.div_ceil(1 << 20))
+}
+
+fn check(spec: &Value) -> Result<(), String> {
+    let containers = || items(&spec["containers"]).chain(items(&spec["initContainers"]));
+    let mut ports = containers().flat_map(|container| items(&container["ports"])).map(|port| &port["containerPort"]);
+    if spec["hostNetwork"] == true {
+        Err("it uses hostNetwork, where the sidecar's ports would be the node's".into())
+    } else if let Some(port) = ports.find(|port| **port == PROXY_PORT || **port == ADMIN_PORT) {
+        Err(format!("it uses port {port}, which the sidecar needs; move the application to another"))
+    } else if containers().any(|container| container["name"] == CONTAINER) {
+        Err(format!("it has a container named {CONTAINER}; rename that"))
+    } else if items(&spec["volumes"]).any(|volume| volume["name"] == DATA_VOLUME || volume["name"] == TOKEN_VOLUME) {
+        Err(format!("it has a volume named {DATA_VOLUME} or {TOKEN_VOLUME}; rename that"))
+    } else {
+        Ok(())
+    }
+}
+
+/// Takes `name` off the application's port and returns its number. A Service would pick the first of that name.
+fn take_port(spec: &mut Value, name: &str) -> Result<u64, String> {
+    let mut taken = None;
+    for container in items_mut(spec.get_mut("containers")) {
+        let is_named = |port: &&mut Value| port["name"] == name && port["protocol"].as_str().is_none_or(|p| p == "TCP");
+        let Some(port) = items_mut(container.get_mut("ports")).find(is_named).and_then(Value::as_object_mut) else {
+            continue;
+        };
+        port.remove("name");
+        let number = port.get("containerPort").cloned().unwrap_or_default();
+        for pointer in
+            HANDLERS.iter().flat_map(|handler| ["httpGet", "tcpSocket"].map(|kind| format!("{handler}/{kind}/port")))
+        {
+            if let Some(port) = container.pointer_mut(&pointer).filter(|port| **port == name) {
+                port.clone_from(&number);
+            }
+        }
+        taken = taken.or(number.as_u64());
+    }
+    taken.ok_or_else(|| {
+        format!("no container has a TCP port named {name:?}; name the application's port so, or put its name in the annotation pannier.dev/port")
+    })
+}
+
+fn container(template: &Template, port_name: &str, port: u64, memory: u64, disk: u64) -> Value {
+    let variable = |name: &str, value: String| json!({"name": name, "value": value});
+    let probe = |path: &str, period: u32, failures: u32| json!({"httpGet": {"path": path, "port": ADMIN_PORT}, "periodSeconds": period, "timeoutSeconds": 3, "failureThreshold": failures});
+    json!({
+        "name": CONTAINER,
+        "image": template.settings.sidecar_image,
+        "imagePullPolicy": template.settings.sidecar_pull_policy,
+        "restartPolicy": "Always",
+        "command": ["pannier", "serve"],
+        "env": [
+            {"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}},
+            variable("PANNIER_UPSTREAM", format!("http://$(POD_IP):{port}")),
+            variable("PANNIER_LISTEN", format!("[::]:{PROXY_PORT}")),
+            variable("PANNIER_ADMIN_LISTEN", format!("[::]:{ADMIN_PORT}")),
+            variable("PANNIER_DATA_DIR", "/var/lib/pannier".into()),
+            variable("PANNIER_MEMORY", memory.to_string()),
+            variable("PANNIER_DISK", disk.to_string()),
+            variable("PANNIER_OPERATOR", template.operator.clone()),
+            variable("PANNIER_OPERATOR_CA", template.ca.clone()),
+            variable("PANNIER_OPERATOR_TOKEN_FILE", "/run/pannier/token".into()),
+        ],
+        "ports": [{"name": port_name, "containerPort": PROXY_PORT}, {"name": "pannier-admin", "containerPort": ADMIN_PORT}],
+        "resources": {
+            "requests": {"cpu": "50m", "memory": quantity(memory)},
+            "limits": {"memory": quantity(memory.saturating_add(memory / 2).saturating_add(MEMORY_OVERHEAD))},
+        },
+        "startupProbe": probe("/health", 1, 60),
+        "readinessProbe": probe("/ready", 2, 3),
+        "livenessProbe": probe("/health", 10, 6),
+        "securityContext": {
+            "runAsNonRoot": true,
+            "runAsUser": 65532,
+            "runAsGroup": 65532,
+            "allowPrivilegeEscalation": false,
+            "readOnlyRootFilesystem": true,
+            "capabilities": {"drop": ["ALL"]},
+            "seccompProfile": {"type": "RuntimeDefault"},
+        },
+        "volumeMounts": [
+            {"name": DATA_VOLUME, "mountPath": "/var/lib/pannier"},
+            {"name": TOKEN_VOLUME, "mountPath": "/run/pannier", "readOnly": true},
+        ],
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::injection::Settings;
+
+    fn injected(changes: Value) -> Result<Value, String> {
+        let settings = Settings {
+            sidecar_image: "pannier".into(),
+            sidecar_pull_policy: "Never".into(),
+            sidecar_pull_secrets: vec!["registry".into()],
+            sidecar_memory: 128 << 20,
+            sidecar_disk: 1 << 30,
+        };
+        let mut pod = json!({"spec": {"fromTheFuture": 1, "containers": [{
+            "name": "app",
+            "ports": [{"name": "metrics", "containerPort": 9000}, {"name": "http", "containerPort": 3000}],
+            "readinessProbe": {"httpGet": {"port": "http"}},
+            "livenessProbe": {"tcpSocket": {"port": "metrics"}},
+            "lifecycle": {"preStop": {"httpGet": {"port": "http"}}},
+        }]}});
+        json_patch::merge(&mut pod, &changes);
+        inject(&pod, &Template { settings, operator: "operator:1".into(), ca: String::new() })
+    }
+
+    #[test]
+    fn the_port_name_moves_and_probes_and_hooks_stay_with_the_application() {
+        let pod = injected(json!({})).unwrap();
+        for (pointer, expected) in [
+            ("containers/0/ports/1", json!({"containerPort": 3000})),
+            ("containers/0/readinessProbe/httpGet/port", json!(3000)),
+            ("containers/0/lifecycle/preStop/httpGet/port", json!(3000)),
+            ("containers/0/livenessProbe/tcpSocket/port", json!("metrics")),
+            ("initContainers/0/ports/0", json!({"name": "http", "containerPort": 6180})),
+            ("imagePullSecrets", json!([{"name": "registry"}])),
+            ("fromTheFuture", json!(1)),
+        ] {
+            assert_eq!(pod.pointer(&format!("/spec/{pointer}")), Some(&expected), "{pointer}");
+        }
+        assert_eq!(injected(pod.clone()), Ok(pod));
+    }
+
+    #[test]
+    fn annotations_choose_the_port_and_the_budgets() {
+        let annotations =
+            json!({"pannier.dev/port": "metrics", "pannier.dev/memory": "1Gi", "pannier.dev/disk": "4Gi"});
+        let spec = &injected(json!({"metadata": {"annotations": annotations}})).unwrap()["spec"];
+        assert_eq!(spec["initContainers"][0]["env"][1]["value"], "http://$(POD_IP):9000");
+        assert_eq!(spec["initContainers"][0]["resources"]["limits"]["memory"], "1600Mi");
+        assert_eq!(spec["volumes"][0]["emptyDir"]["sizeLimit"], "5136Mi");
+    }
+
+    #[test]
+    fn a_pod_that_cannot_be_served_is_told_why() {
+        for (changes, expected) in [
+            (json!({"spec": {"hostNetwork": true}}), "hostNetwork"),
+            (json!({"spec": {"initContainers": [{"ports": [{"containerPort": 6190}]}]}}), "port 6190"),
+            (json!({"metadata": {"annotations": {"pannier.dev/port": "web"}}}), "named \"web\""),
+            (json!({"metadata": {"annotations": {"pannier.dev/memory": "lots"}}}), "pannier.dev/memory"),
+        ] {
+            assert!(injected(changes).unwrap_err().contains(expected), "{expected}");
+        }
+    }
+}

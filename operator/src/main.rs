@@ -1,0 +1,48 @@
+//! Pannier's operator.
+//!
+//! [`cluster`] mirrors routes, purges and pods. [`delivery`] works out from them what each sidecar must do, [`sync`]
+//! tells it and notes its answer in [`sidecars`], and [`controllers`] turn those answers into status. [`injection`]
+//! adds the sidecar to pods. Both servers use [`tls`], with certificates from [`authority`].
+
+mod authority;
+mod cluster;
+mod controllers;
+mod delivery;
+#[cfg(test)]
+mod fixtures;
+mod injection;
+mod pod;
+mod run;
+mod sidecars;
+mod sync;
+mod tls;
+
+use std::io::IsTerminal;
+
+use clap::Parser;
+use tracing_subscriber::EnvFilter;
+
+/// Injects Pannier sidecars and delivers their routes and purges.
+#[derive(Parser)]
+#[command(name = "pannier-operator", version)]
+enum Cli {
+    /// Run in a cluster.
+    Run(Box<run::Settings>),
+    /// Print the CustomResourceDefinitions.
+    Crds,
+}
+
+#[tokio::main]
+async fn main() -> anyhow::Result<()> {
+    tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::try_from_default_env().unwrap_or_else(|_| "info,kube_runtime=warn".into()))
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_target(false)
+        .init();
+    match Cli::parse() {
+        Cli::Run(settings) => run::run(*settings).await?,
+        Cli::Crds => print!("{}", pannier_crds::definitions::render().map_err(anyhow::Error::from_boxed)?),
+    }
+    Ok(())
+}

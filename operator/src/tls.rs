@@ -1,0 +1,72 @@
+//! Accepts TLS connections under a certificate that is renewed every day.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use rustls::ServerConfig;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
+
+use crate::authority::Authority;
+
+const RENEWAL: Duration = Duration::from_secs(86_400);
+const HANDSHAKE: Duration = Duration::from_secs(10);
+const MAX_CONNECTIONS: usize = 20_000;
+
+pub struct Tls {
+    authority: Authority,
+    host: String,
+    config: ArcSwap<ServerConfig>,
+}
+
+impl Tls {
+    pub fn new(authority: Authority, host: String) -> anyhow::Result<Self> {
+        Ok(Self { config: ArcSwap::from_pointee(config(&authority, &host)?), authority, host })
+    }
+
+    pub async fn renew(self: Arc<Self>) {
+        loop {
+            sleep(RENEWAL).await;
+            match config(&self.authority, &self.host) {
+                Ok(config) => self.config.store(config.into()),
+                Err(error) => tracing::error!("cannot renew the certificate: {error:#}"),
+            }
+        }
+    }
+
+    /// Runs `handle` on each connection, in a task of its own.
+    pub async fn serve<F>(
+        &self,
+        listener: TcpListener,
+        handle: impl FnOnce(TlsStream<TcpStream>) -> F + Clone + Send + 'static,
+    ) where
+        F: Future<Output = ()> + Send,
+    {
+        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+            let Ok((stream, _)) = listener.accept().await.inspect_err(|error| tracing::warn!(%error, "cannot accept"))
+            else {
+                sleep(Duration::from_millis(100)).await;
+                continue;
+            };
+            let _ = stream.set_nodelay(true);
+            let (handshake, handle) = (TlsAcceptor::from(self.config.load_full()).accept(stream), handle.clone());
+            tokio::spawn(async move {
+                if let Ok(Ok(stream)) = timeout(HANDSHAKE, handshake).await {
+                    handle(stream).await;
+                }
+                drop(place);
+            });
+        }
+    }
+}
+
+fn config(authority: &Authority, host: &str) -> anyhow::Result<ServerConfig> {
+    let (certificate, key) = authority.issue(host)?;
+    let builder = ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+    Ok(builder.with_safe_default_protocol_versions()?.with_no_client_auth().with_single_cert(vec![certificate], key)?)
+}

@@ -1,0 +1,4 @@
+//! Pannier's own HTTP APIs, each a thin translation onto the engine.
+
+pub mod admin;
+pub mod tavern;

@@ -1,0 +1,102 @@
+//! The cache engine: answers one request from the store or the origin, and offers the one purge operation.
+
+mod exchange;
+mod outcome;
+mod refresh;
+pub mod respond;
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use http::header::{CONTENT_LOCATION, LOCATION};
+use http::{HeaderMap, Request, Response};
+use hyper::body::Body as _;
+use pannier_crds::host::HostPattern;
+use pannier_crds::purge::{Strategy, Target};
+use pannier_crds::route::Route;
+use pannier_crds::url::{Upstream, Url};
+
+use self::exchange::Exchange;
+pub use self::outcome::Outcome;
+use self::refresh::Refresher;
+use crate::body::Body;
+use crate::config::Routes;
+use crate::origin::{Origin, OriginError};
+use crate::policy::request::{Bypass, bypass};
+use crate::store::{DiskError, Purge, Store};
+
+pub type Answer = (Response<Body>, Outcome);
+
+pub struct Engine {
+    routes: ArcSwap<Routes>,
+    store: Arc<Store>,
+    pub origin: Origin,
+    refresher: Refresher,
+}
+
+impl Engine {
+    pub fn new(routes: Routes, store: Arc<Store>, origin: Origin) -> Arc<Self> {
+        Arc::new(Self { routes: ArcSwap::from_pointee(routes), store, origin, refresher: Refresher::default() })
+    }
+
+    /// `routes` are in order of precedence. Stored responses stay.
+    pub fn set_routes(&self, routes: Vec<Route>) {
+        self.routes.store(Arc::new(Routes::new(routes, self.routes.load().defaults.clone())));
+    }
+
+    /// The purge operation, limited to `hosts` if there are any. See [`Store::purge`] for when it holds.
+    pub fn purge(
+        &self,
+        targets: Vec<Target>,
+        hosts: Vec<HostPattern>,
+        strategy: Strategy,
+    ) -> impl Future<Output = Result<u64, DiskError>> + use<> {
+        let routes = self.routes.load();
+        self.store.purge(Purge::new(targets, hosts, strategy, |url| routes.key(url)))
+    }
+
+    /// `request` is ready to be forwarded as it is, and `url` is its normal form.
+    pub async fn answer(self: &Arc<Self>, url: Url, request: Request<Body>) -> Answer {
+        let routes = self.routes.load_full();
+        let Some(rule) = routes.rule(&url) else {
+            return self.pass(&routes.defaults.upstream, request, Bypass::NoRoute).await;
+        };
+        let has_body = !request.body().is_end_stream();
+        let Some(why) = bypass(request.method(), &url, request.headers(), has_body, &rule.spec) else {
+            return Exchange::new(Arc::clone(self), Arc::clone(rule), &url, request.into_parts().0).answer().await;
+        };
+        let is_safe = request.method().is_safe();
+        let (response, outcome) = self.pass(&rule.upstream, request, why).await;
+        if !is_safe && response.status().as_u16() < 400 {
+            // The client does not wait for the disk: this is not an acknowledged purge.
+            drop(self.purge(changed_by(url, response.headers()), Vec::new(), Strategy::Hard));
+        }
+        (response, outcome)
+    }
+
+    async fn pass(&self, upstream: &Upstream, request: Request<Body>, why: Bypass) -> Answer {
+        let (head, body) = request.into_parts();
+        match self.origin.send(upstream, head, body).await {
+            Ok(response) => (response, Outcome::Bypassed(why)),
+            Err(error) => unreachable(upstream, error),
+        }
+    }
+}
+
+fn unreachable(upstream: &Upstream, error: OriginError) -> Answer {
+    let response = respond::text(error.status(), "pannier: the application did not answer");
+    tracing::warn!(%upstream, "{:#}", anyhow::Error::new(error));
+    (response, Outcome::Unreachable)
+}
+
+/// What a successful unsafe request to `url` invalidates (RFC 9111 4.4).
+fn changed_by(url: Url, response: &HeaderMap) -> Vec<Target> {
+    let resolve = |reference: &str| match reference {
+        _ if reference.starts_with("//") => Url::parse(&format!("http:{reference}")).ok(),
+        _ if reference.starts_with('/') => Url::parse(&format!("http://{}{reference}", url.host)).ok(),
+        _ => Url::parse(reference).ok(),
+    };
+    let named = [LOCATION, CONTENT_LOCATION].map(|name| resolve(response.get(name)?.to_str().ok()?));
+    let named: Vec<_> = named.into_iter().flatten().filter(|other| other.host == url.host).collect();
+    named.into_iter().chain([url]).map(Target::Url).collect()
+}

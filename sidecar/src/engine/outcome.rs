@@ -1,0 +1,113 @@
+//! What the cache did with a request, and the two headers that say so.
+
+use http::{HeaderValue, Response, StatusCode};
+
+use crate::body::Body;
+use crate::policy::request::Bypass;
+use crate::policy::storable::Refusal;
+use crate::policy::tags;
+
+/// Why a request that could use the cache went to the origin.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Forward {
+    Miss,
+    Stale,
+    /// There was a fresh response, which the request ruled out.
+    Request,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Outcome {
+    Hit {
+        ttl: i64,
+        from_disk: bool,
+    },
+    Revalidated(Forward),
+    /// The origin failed, and a stale response stood in.
+    Fallback {
+        ttl: i64,
+    },
+    Fetched(Forward, Result<(), Refusal>),
+    Bypassed(Bypass),
+    Unreachable,
+    /// Pannier answered by itself.
+    Local,
+}
+
+impl Outcome {
+    pub fn mark(self, mut response: Response<Body>) -> Response<Body> {
+        let decision = HeaderValue::from_static(self.wait0(response.status()));
+        let headers = response.headers_mut();
+        tags::strip(headers);
+        headers.insert("x-wait0", decision);
+        if let Ok(status) = HeaderValue::try_from(self.cache_status()) {
+            headers.append("cache-status", status);
+        }
+        response
+    }
+
+    /// RFC 9211.
+    fn cache_status(self) -> String {
+        let forward = |why| match why {
+            Forward::Miss => "miss",
+            Forward::Stale => "stale",
+            Forward::Request => "request",
+        };
+        match self {
+            Self::Hit { ttl, from_disk } => {
+                format!("pannier; hit; ttl={ttl}; detail={}", if from_disk { "disk" } else { "memory" })
+            }
+            Self::Revalidated(why) => format!("pannier; fwd={}; fwd-status=304", forward(why)),
+            Self::Fallback { ttl } => format!("pannier; fwd=stale; ttl={ttl}; detail=origin-failed"),
+            Self::Fetched(why, Ok(())) => format!("pannier; fwd={}; stored", forward(why)),
+            Self::Fetched(why, Err(refusal)) => format!("pannier; fwd={}; detail={}", forward(why), refused(refusal)),
+            Self::Bypassed(Bypass::Method) => "pannier; fwd=method".into(),
+            Self::Bypassed(why) => format!("pannier; fwd=bypass; detail={}", bypassed(why)),
+            Self::Unreachable => "pannier; detail=origin-failed".into(),
+            Self::Local => "pannier; detail=local".into(),
+        }
+    }
+
+    fn wait0(self, status: StatusCode) -> &'static str {
+        match self {
+            Self::Hit { .. } | Self::Revalidated(_) | Self::Fallback { .. } => "hit",
+            Self::Fetched(_, Ok(())) => "miss",
+            Self::Fetched(..) if !status.is_success() => "ignore-by-status",
+            Self::Bypassed(Bypass::Cookie) => "ignore-by-cookie",
+            Self::Fetched(..) | Self::Bypassed(_) | Self::Local => "bypass",
+            Self::Unreachable => "bad-gateway",
+        }
+    }
+}
+
+fn bypassed(why: Bypass) -> &'static str {
+    match why {
+        Bypass::NoRoute => "no-route",
+        Bypass::Rule => "rule",
+        Bypass::Cookie => "cookie",
+        Bypass::Header => "header",
+        Bypass::Method => "method",
+        Bypass::Stream => "stream",
+        Bypass::Request => "request",
+        Bypass::Url => "url",
+    }
+}
+
+fn refused(why: Refusal) -> &'static str {
+    match why {
+        Refusal::NoStore => "no-store",
+        Refusal::Private => "private",
+        Refusal::Status => "status",
+        Refusal::VaryAll => "vary",
+        Refusal::Stream => "stream",
+        Refusal::Authorization => "authorization",
+        Refusal::PersonalRequest => "personal-request",
+        Refusal::SetCookie => "set-cookie",
+        Refusal::NoLifetime => "no-lifetime",
+        Refusal::TooManyTags => "too-many-tags",
+        Refusal::Request => "request",
+        Refusal::IgnoredQuery => "ignored-query",
+        Refusal::Purged => "purged",
+        Refusal::NoRoom => "no-room",
+    }
+}

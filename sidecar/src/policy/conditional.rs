@@ -1,0 +1,76 @@
+//! Conditional requests, both those answered from the cache and those that validate it (RFC 9110 13, RFC 9111 4.3).
+
+use http::header::{ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
+use http::{HeaderMap, HeaderValue};
+
+use super::fields::{date, members};
+use super::head::Head;
+
+/// Whether the client already has this response.
+pub fn is_not_modified(request: &HeaderMap, head: &Head) -> bool {
+    if !head.status.is_success() {
+        return false;
+    }
+    if request.contains_key(IF_NONE_MATCH) {
+        let stored = head.headers.get(ETAG).map(|etag| opaque(etag.as_bytes()));
+        return members(request, IF_NONE_MATCH).any(|etag| etag == b"*" || Some(opaque(etag)) == stored);
+    }
+    let since = request.get(IF_MODIFIED_SINCE).and_then(date);
+    since.is_some_and(|since| head.last_modified().unwrap_or_else(|| head.date()) <= since)
+}
+
+/// An entity tag for weak comparison.
+fn opaque(etag: &[u8]) -> &[u8] {
+    etag.strip_prefix(b"W/").unwrap_or(etag)
+}
+
+/// Replaces the client's conditions with those that validate `stored`, or with none.
+pub fn set_validators(request: &mut HeaderMap, stored: Option<&Head>) {
+    for (condition, validator) in [(IF_NONE_MATCH, ETAG), (IF_MODIFIED_SINCE, LAST_MODIFIED)] {
+        request.remove(&condition);
+        if let Some(value) = stored.and_then(|stored| stored.headers.get(validator)) {
+            request.insert(condition, value.clone());
+        }
+    }
+}
+
+/// Whether a 304 with these fields is about `stored`. Servers that compress often leave their suffix off its tag.
+pub fn confirms(not_modified: &HeaderMap, stored: &Head) -> bool {
+    let stem = |etag: &HeaderValue| opaque(etag.as_bytes()).strip_suffix(b"\"").map(<[u8]>::to_vec);
+    match (not_modified.get(ETAG).and_then(stem), stored.headers.get(ETAG).and_then(stem)) {
+        (Some(new), Some(old)) => matches!(old.strip_prefix(&new[..]), Some(b"" | b"-gzip" | b"-br" | b"-zstd")),
+        _ => true,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::fixtures::{head, headers};
+
+    #[test]
+    fn a_client_s_conditions_are_judged_in_order() {
+        let stored = "etag: W/\"a,b\"\nlast-modified: Sun, 09 Sep 2001 01:00:00 GMT";
+        for (status, request, expected) in [
+            (200, "if-none-match: \"x\", \"a,b\"", true),
+            (200, "if-none-match: *", true),
+            (404, "if-none-match: *", false),
+            (200, "if-none-match: \"x\"\nif-modified-since: Sun, 09 Sep 2001 01:00:00 GMT", false),
+            (200, "if-modified-since: Sun, 09 Sep 2001 01:00:00 GMT", true),
+            (200, "if-modified-since: Sun, 09 Sep 2001 00:59:59 GMT", false),
+            (200, "if-modified-since: yesterday", false),
+        ] {
+            assert_eq!(is_not_modified(&headers(request), &head(status, stored)), expected, "{request}");
+        }
+    }
+
+    #[test]
+    fn a_304_for_another_tag_confirms_nothing() {
+        let stored = head(200, "etag: \"1-gzip\"");
+        for (update, expected) in
+            [("", true), ("etag: W/\"1-gzip\"", true), ("etag: \"1\"", true), ("etag: \"2\"", false)]
+        {
+            assert_eq!(confirms(&headers(update), &stored), expected, "{update}");
+        }
+    }
+}

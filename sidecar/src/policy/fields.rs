@@ -1,0 +1,123 @@
+//! The syntax that many header fields share (RFC 9110 5.6).
+
+use http::header::AsHeaderName;
+use http::{HeaderMap, HeaderValue};
+
+use crate::clock::{self, Millis};
+
+/// The members of a comma-separated list, over all of its lines. Commas in quoted strings do not separate.
+pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
+    headers.get_all(name).into_iter().flat_map(|line| split_list(line.as_bytes()))
+}
+
+fn split_list(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    // With a quote left open, nothing counts as quoted: a stray one must not hide a `private` after it.
+    let mut quotes = Quotes::default();
+    line.iter().for_each(|byte| quotes.step(*byte));
+    let balanced = !quotes.open;
+    let mut quotes = Quotes::default();
+    let separates = move |byte: &u8| {
+        quotes.step(*byte);
+        *byte == b',' && !(balanced && quotes.open)
+    };
+    line.split(separates).map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+}
+
+#[derive(Default)]
+struct Quotes {
+    open: bool,
+    escaped: bool,
+}
+
+impl Quotes {
+    fn step(&mut self, byte: u8) {
+        self.open ^= byte == b'"' && !self.escaped;
+        self.escaped = self.open && byte == b'\\' && !self.escaped;
+    }
+}
+
+/// Splits at the first `separator`.
+pub fn split_once(text: &[u8], separator: u8) -> (&[u8], Option<&[u8]>) {
+    match text.iter().position(|byte| *byte == separator) {
+        Some(at) => (&text[..at], Some(&text[at + 1..])),
+        None => (text, None),
+    }
+}
+
+pub fn unquote(text: &[u8]) -> &[u8] {
+    text.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(text)
+}
+
+/// A run of digits, saturating.
+pub fn number(text: &[u8]) -> Option<u64> {
+    let add = |sum: u64, digit: &u8| sum.saturating_mul(10).saturating_add(u64::from(digit - b'0'));
+    (!text.is_empty() && text.iter().all(u8::is_ascii_digit)).then(|| text.iter().fold(0, add))
+}
+
+/// A count of seconds, capped at 2^31 (RFC 9111 1.2.2).
+pub fn delta_seconds(text: &[u8]) -> Option<Millis> {
+    number(text).map(|seconds| seconds.min(1 << 31) * 1000)
+}
+
+/// An HTTP date, in any case (RFC 9111 4.2).
+pub fn date(value: &HeaderValue) -> Option<Millis> {
+    let text = value.to_str().ok()?;
+    let recased = || {
+        let mut in_word = false;
+        let recase = |c: char| match std::mem::replace(&mut in_word, c.is_ascii_alphabetic()) {
+            true => c.to_ascii_lowercase(),
+            false => c.to_ascii_uppercase(),
+        };
+        text.chars().map(recase).collect::<String>().replace("Gmt", "GMT")
+    };
+    httpdate::parse_http_date(text).or_else(|_| httpdate::parse_http_date(&recased())).ok().map(clock::since_epoch)
+}
+
+/// Whether the `Content-Type` is `text/event-stream`.
+pub fn is_event_stream(content_type: &[u8]) -> bool {
+    split_once(content_type, b';').0.trim_ascii().eq_ignore_ascii_case(b"text/event-stream")
+}
+
+/// Matches `name` against a pattern in which `*` stands for any characters.
+pub fn wildcard_matches(pattern: &str, name: &str) -> bool {
+    let Some((first, rest)) = pattern.split_once('*') else { return pattern == name };
+    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let inner = name.strip_prefix(first).and_then(|name| name.strip_suffix(last));
+    inner.and_then(|inner| middle.split('*').try_fold(inner, |rest, part| Some(rest.split_once(part)?.1))).is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::fixtures::{T0, headers};
+
+    #[test]
+    fn lists_split_outside_quotes() {
+        let headers = headers("a: x=\"1,\\\",2\" , ,y\na: z=\"open, private");
+        let found: Vec<_> = members(&headers, "a").map(|member| str::from_utf8(member).unwrap()).collect();
+        assert_eq!(found, ["x=\"1,\\\",2\"", "y", "z=\"open", "private"]);
+    }
+
+    #[test]
+    fn dates_come_in_three_formats_and_any_case() {
+        for text in ["SUN, 09 sep 2001 01:46:40 gMT", "Sunday, 09-Sep-01 01:46:40 GMT", "Sun Sep  9 01:46:40 2001"] {
+            assert_eq!(date(&HeaderValue::from_static(text)), Some(T0), "{text}");
+        }
+        assert_eq!(date(&HeaderValue::from_static("Sun, 09 Sep 2001 01:46:40 UTC")), None);
+    }
+
+    #[test]
+    fn wildcards() {
+        for (pattern, name, expected) in [
+            ("utm_*", "utm_source", true),
+            ("utm_*", "xutm_", false),
+            ("*_id", "user_id", true),
+            ("a*b*c", "a-b-c", true),
+            ("a*b*c", "ac", false),
+            ("ab*ba", "aba", false),
+            ("id", "idx", false),
+        ] {
+            assert_eq!(wildcard_matches(pattern, name), expected, "{pattern} {name}");
+        }
+    }
+}

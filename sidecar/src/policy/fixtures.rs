@@ -1,0 +1,30 @@
+//! Messages for tests, written as header lines.
+
+use http::{HeaderMap, HeaderName, StatusCode};
+use pannier_crds::route::Rule;
+
+use super::head::{Head, Timing};
+use super::request::Ask;
+use super::vary::Variant;
+use crate::clock::Millis;
+
+/// Sun, 09 Sep 2001 01:46:40 GMT.
+pub const T0: Millis = 1_000_000_000_000;
+
+pub fn headers(lines: &str) -> HeaderMap {
+    let field = |line: &str| {
+        let (name, value) = line.split_once(':').unwrap();
+        (name.parse::<HeaderName>().unwrap(), value.trim().parse().unwrap())
+    };
+    lines.lines().map(field).collect()
+}
+
+/// A response that was asked for and arrived at [`T0`].
+pub fn head(status: u16, lines: &str) -> Head {
+    let timing = Timing { requested: T0, received: T0 };
+    Head::new(StatusCode::from_u16(status).unwrap(), &headers(lines), timing, Variant::default())
+}
+
+pub fn ask(lines: &str, rule: &Rule) -> Ask {
+    Ask::new(&headers(lines), rule)
+}

@@ -1,0 +1,157 @@
+//! The head of a stored response, with what the policy needs of it worked out once.
+
+use http::header::{AGE, CONTENT_LENGTH, DATE, ETAG, EXPIRES, LAST_MODIFIED};
+use http::{HeaderMap, HeaderValue, StatusCode};
+
+use super::cache_control::Directives;
+use super::fields::{date, delta_seconds, members, split_once};
+use super::tags;
+use super::vary::Variant;
+use crate::clock::Millis;
+
+/// Fields that are for the one client whose request caused them, or that are written afresh for each.
+const NEVER_STORED: [&str; 8] = [
+    "set-cookie",
+    "set-cookie2",
+    "authentication-info",
+    "proxy-authenticate",
+    "proxy-authentication-info",
+    "proxy-authorization",
+    "clear-site-data",
+    "content-length",
+];
+
+/// Fields that describe the stored bytes, which a 304 therefore cannot change (RFC 9111 3.2).
+const TIED_TO_CONTENT: [&str; 4] = ["content-encoding", "content-range", "content-md5", "etag"];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Timing {
+    pub requested: Millis,
+    pub received: Millis,
+}
+
+#[derive(Clone, Debug)]
+pub struct Head {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub timing: Timing,
+    pub variant: Variant,
+    /// Sorted.
+    pub tags: Vec<Box<str>>,
+    pub directives: Directives,
+    /// The lifetime that the origin gave, if any (RFC 9111 4.2.1).
+    pub origin_lifetime: Option<Millis>,
+    /// The age on arrival (RFC 9111 4.2.3).
+    initial_age: Millis,
+}
+
+impl Head {
+    pub fn new(status: StatusCode, received: &HeaderMap, timing: Timing, variant: Variant) -> Self {
+        let directives = Directives::of_response(received);
+        let mut headers = HeaderMap::with_capacity(received.len());
+        for (name, value) in received {
+            // A copy, since the original keeps the connection's whole read buffer alive.
+            if !NEVER_STORED.contains(&name.as_str())
+                && !directives.no_cache_fields.contains(name)
+                && let Ok(value) = HeaderValue::from_bytes(value.as_bytes())
+            {
+                headers.append(name, value);
+            }
+        }
+
+        let dated = received.get(DATE).and_then(date);
+        let expires = received.get(EXPIRES).filter(|_| !directives.targeted);
+        let until_expiry =
+            expires.map(|at| date(at).map_or(0, |at| at.saturating_sub(dated.unwrap_or(timing.received))));
+        // `Date` drops the fraction of its second, which is not age.
+        let apparent_age = dated.map_or(0, |dated| timing.received.saturating_sub(dated + 999));
+        let stated_age = members(received, AGE).next().and_then(|age| delta_seconds(split_once(age, b';').0));
+        let corrected_age = stated_age.unwrap_or(0) + timing.received.saturating_sub(timing.requested);
+        Self {
+            status,
+            headers,
+            timing,
+            variant,
+            tags: tags::of(received),
+            origin_lifetime: directives.s_maxage.or(directives.max_age).or(until_expiry),
+            initial_age: apparent_age.max(corrected_age),
+            directives,
+        }
+    }
+
+    pub fn age(&self, now: Millis) -> Millis {
+        self.initial_age + now.saturating_sub(self.timing.received)
+    }
+
+    /// When the origin made the response.
+    pub fn date(&self) -> Millis {
+        self.headers.get(DATE).and_then(date).unwrap_or(self.timing.received)
+    }
+
+    pub fn last_modified(&self) -> Option<Millis> {
+        self.headers.get(LAST_MODIFIED).and_then(date)
+    }
+
+    pub fn has_validator(&self) -> bool {
+        self.headers.contains_key(ETAG) || self.headers.contains_key(LAST_MODIFIED)
+    }
+
+    /// The fields of the response that results from a 304 with the fields `update` (RFC 9111 4.3.4).
+    pub fn updated_headers(&self, update: &HeaderMap) -> HeaderMap {
+        let mut headers = self.headers.clone();
+        headers.remove(AGE);
+        for name in update.keys().filter(|name| *name != CONTENT_LENGTH && !TIED_TO_CONTENT.contains(&name.as_str())) {
+            headers.remove(name);
+            for value in update.get_all(name) {
+                headers.append(name, value.clone());
+            }
+        }
+        headers
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::policy::fixtures::{T0, head, headers};
+
+    #[test]
+    fn the_origin_s_lifetime_follows_precedence() {
+        let expires = "expires: Sun, 09 Sep 2001 01:47:10 GMT";
+        for (lines, expected) in [
+            (format!("cache-control: max-age=5, s-maxage=9\n{expires}"), Some(9000)),
+            (format!("cache-control: max-age=5\n{expires}"), Some(5000)),
+            (format!("date: Sun, 09 Sep 2001 01:46:30 GMT\n{expires}"), Some(40_000)),
+            (format!("cdn-cache-control: public\n{expires}"), None),
+            (expires.into(), Some(30_000)),
+            ("expires: 0".into(), Some(0)),
+        ] {
+            assert_eq!(head(200, &lines).origin_lifetime, expected, "{lines}");
+        }
+    }
+
+    #[test]
+    fn age_counts_upstream_caches_the_date_and_residence() {
+        for (lines, expected) in [
+            ("", 2000),
+            ("age: 30, 0", 32_000),
+            ("age: -30", 2000),
+            ("age: 99999999999999999999", (1000 << 31) + 2000),
+            ("age: 3\ndate: Sun, 09 Sep 2001 01:46:30 GMT", 11_001),
+        ] {
+            assert_eq!(head(200, lines).age(T0 + 2000), expected, "{lines}");
+        }
+    }
+
+    #[test]
+    fn what_is_for_one_client_is_not_kept() {
+        let head = head(200, "set-cookie: a=1\nx-user: ann\nx-kept: 1\ncache-control: no-cache=\"X-User\"");
+        assert_eq!(head.headers, headers("x-kept: 1\ncache-control: no-cache=\"X-User\""));
+    }
+
+    #[test]
+    fn a_304_replaces_fields_but_not_those_of_the_bytes() {
+        let stored = head(200, "a: 1\na: 2\nb: 1\nage: 50\ncontent-encoding: gzip");
+        let updated = stored.updated_headers(&headers("a: 3\ncontent-encoding: br\ncontent-length: 0"));
+        assert_eq!(updated, headers("a: 3\nb: 1\ncontent-encoding: gzip"));
+    }
+}

@@ -1,0 +1,138 @@
+//! The cache key.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use pannier_crds::route::{QueryFilter, Rule};
+use pannier_crds::url::Url;
+
+use super::fields::wildcard_matches;
+use super::vary::digest;
+
+/// A longer path and query pass uncached.
+pub const MAX_TARGET: usize = 8192;
+
+/// `PATH HOST SETTINGS QUERY`, of which no part holds a space. The path leads so that every purge but one by tag is a
+/// range of keys. `SETTINGS` stands for the rule's key and bypass settings, so an entry is a miss once they differ.
+#[derive(Clone, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
+pub struct Key(Arc<str>);
+
+/// The part of a key that comes from its rule.
+#[derive(Clone, Debug)]
+pub struct Keying {
+    query: QueryFilter,
+    settings: String,
+}
+
+impl Keying {
+    pub fn new(rule: &Rule) -> Self {
+        let (kind, parameters) = match &rule.query {
+            QueryFilter::All => ("all", &[][..]),
+            QueryFilter::Ignore(names) => ("ignore", &names[..]),
+            QueryFilter::Keep(names) => ("keep", &names[..]),
+        };
+        let mut lines = vec![kind.to_owned()];
+        lines.extend(parameters.iter().map(|name| format!("query {name}")));
+        lines.extend(rule.bypass_cookies.iter().map(|name| format!("cookie {name}")));
+        lines.extend(rule.bypass_headers.iter().map(|name| format!("header {name}")));
+        lines.sort_unstable();
+        let settings = u128::from_be_bytes(digest(lines.join("\n").as_bytes())) >> 64;
+        Self { query: rule.query.clone(), settings: format!("{settings:016x}") }
+    }
+
+    pub fn key(&self, url: &Url) -> Key {
+        Key([&url.path, &url.host, &self.settings, self.keyed_query(&url.query).as_str()].join(" ").into())
+    }
+
+    fn keyed_query(&self, query: &str) -> String {
+        let (names, keep) = match &self.query {
+            QueryFilter::All => return query.to_owned(),
+            QueryFilter::Ignore(names) => (names, false),
+            QueryFilter::Keep(names) => (names, true),
+        };
+        let is_keyed = |parameter: &&str| {
+            let name = parameter.split_once('=').map_or(*parameter, |(name, _)| name);
+            names.iter().any(|pattern| wildcard_matches(pattern, name)) == keep
+        };
+        query.split('&').filter(is_keyed).collect::<Vec<_>>().join("&")
+    }
+}
+
+impl Key {
+    /// A key that was stored, or a bound on keys.
+    pub fn from_text(text: &str) -> Self {
+        Self(text.into())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    fn part(&self, index: usize) -> &str {
+        self.0.split(' ').nth(index).unwrap_or_default()
+    }
+
+    pub fn path(&self) -> &str {
+        self.part(0)
+    }
+
+    pub fn host(&self) -> &str {
+        self.part(1)
+    }
+
+    pub fn query(&self) -> &str {
+        self.part(3)
+    }
+
+    /// The keys whose path starts with `prefix`.
+    pub fn with_prefix(prefix: &str) -> Range<Self> {
+        // Keys are printable ASCII, all of which sorts before DEL.
+        Self::from_text(prefix)..Self::from_text(&format!("{prefix}\x7f"))
+    }
+
+    /// The keys of `path`, on any host and with any query.
+    pub fn with_path(path: &str) -> Range<Self> {
+        Self::with_prefix(&format!("{path} "))
+    }
+
+    /// This key, and the keys of its host and path under any other settings. One of those could be this URL again
+    /// once the rule is changed back, and only its settings' digest is known.
+    pub fn and_former(&self) -> [Range<Self>; 3] {
+        let page = format!("{} {} ", self.path(), self.host());
+        let any = Self::with_prefix(&page);
+        let current = Self::with_prefix(&format!("{page}{}", self.part(2)));
+        let exact = self.clone()..Self::from_text(&format!("{} ", self.0));
+        [any.start..current.start, exact, current.end..any.end]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn key(url: &str, query: QueryFilter) -> Key {
+        Keying::new(&Rule { query, ..Rule::default() }).key(&Url::parse(url).unwrap())
+    }
+
+    #[test]
+    fn the_rule_decides_which_parameters_count() {
+        let query = |filter| key("http://a/p?utm_x=1&page=2&flag", filter).query().to_owned();
+        assert_eq!(query(QueryFilter::All), "utm_x=1&page=2&flag");
+        assert_eq!(query(QueryFilter::Ignore(vec!["utm_*".into()])), "page=2&flag");
+        assert_eq!(query(QueryFilter::Keep(vec!["page".into()])), "page=2");
+        assert_eq!(query(QueryFilter::Keep(vec![])), "");
+    }
+
+    #[test]
+    fn a_url_s_ranges_hold_it_under_any_settings_and_spare_its_neighbours() {
+        let ranges = key("http://a/p?id=1", QueryFilter::All).and_former();
+        let held = |url, filter: QueryFilter| ranges.iter().any(|range| range.contains(&key(url, filter.clone())));
+        assert!(held("http://a/p?id=1", QueryFilter::All));
+        for n in 0..20 {
+            assert!(held("http://a/p?id=1", QueryFilter::Keep(vec![n.to_string()])));
+        }
+        for url in ["http://a/p?id=10", "http://a/p", "http://ab/p?id=1", "http://a/pp?id=1"] {
+            assert!(!held(url, QueryFilter::All), "{url}");
+        }
+    }
+}

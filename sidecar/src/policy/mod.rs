@@ -1,0 +1,16 @@
+//! The rules of HTTP caching (RFC 9111) and of Pannier's routes, as pure functions. Nothing here does I/O or reads
+//! the clock.
+
+pub mod cache_control;
+pub mod conditional;
+pub mod fields;
+pub mod freshness;
+pub mod head;
+pub mod key;
+pub mod request;
+pub mod storable;
+pub mod tags;
+pub mod vary;
+
+#[cfg(test)]
+pub(crate) mod fixtures;

@@ -1,0 +1,121 @@
+//! Whether a response may be stored (RFC 9111 3, promise 3).
+
+use http::header::{CONTENT_TYPE, SET_COOKIE, TRAILER};
+use http::{HeaderMap, StatusCode};
+
+use super::fields::is_event_stream;
+use super::freshness::{Supplied, may_share};
+use super::head::Head;
+use super::request::Ask;
+use super::tags::MAX_TAGS;
+
+/// Why a response is not stored.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Refusal {
+    NoStore,
+    Private,
+    Status,
+    VaryAll,
+    /// An event stream, or a body with trailers.
+    Stream,
+    Authorization,
+    /// The request has cookies or credentials, and the origin gave no lifetime.
+    PersonalRequest,
+    /// The response sets a cookie, and the origin gave no lifetime.
+    SetCookie,
+    /// It could never be used.
+    NoLifetime,
+    TooManyTags,
+    /// The request is a HEAD, or forbids storing.
+    Request,
+    /// The request has query parameters that the key leaves out.
+    IgnoredQuery,
+    /// A purge overtook its fetch.
+    Purged,
+    NoRoom,
+}
+
+/// `received` is the response's header as it came, of which `head` has kept only what may be shared.
+pub fn check(head: &Head, received: &HeaderMap, ask: &Ask, supplied: Supplied) -> Result<(), Refusal> {
+    let directives = &head.directives;
+    let origin_lifetime = head.origin_lifetime.filter(|_| !directives.no_cache);
+    let may_serve_stale = directives.stale_while_revalidate.is_some() || directives.stale_if_error.is_some();
+    let is_stream = received.get(CONTENT_TYPE).is_some_and(|value| is_event_stream(value.as_bytes()));
+    let sets_cookie = received.contains_key(SET_COOKIE) || received.contains_key("set-cookie2");
+    let refusal = if directives.no_store {
+        Refusal::NoStore
+    } else if directives.private {
+        Refusal::Private
+    } else if !is_storable_status(head) {
+        Refusal::Status
+    } else if is_stream || received.contains_key(TRAILER) {
+        Refusal::Stream
+    } else if ask.authorized && !directives.allows_authorized() {
+        Refusal::Authorization
+    } else if !may_share(head, ask) {
+        Refusal::PersonalRequest
+    } else if sets_cookie && origin_lifetime.is_none_or(|lifetime| lifetime == 0) {
+        Refusal::SetCookie
+    } else if supplied.lifetime(head) == 0 && !head.has_validator() && !may_serve_stale {
+        Refusal::NoLifetime
+    } else if head.tags.len() > MAX_TAGS {
+        Refusal::TooManyTags
+    } else {
+        return Ok(());
+    };
+    Err(refusal)
+}
+
+fn is_storable_status(head: &Head) -> bool {
+    let heuristic = matches!(head.status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501);
+    // These answer something about one request that is not in the key, so they would spoil the page for others.
+    let about_the_request = matches!(head.status.as_u16(), 100..200 | 206 | 304 | 412 | 416 | 417 | 428 | 429 | 431);
+    let understood = !head.directives.must_understand || head.status.canonical_reason().is_some();
+    let marked = head.origin_lifetime.is_some() || head.directives.public;
+    (heuristic || marked) && understood && !about_the_request
+}
+
+/// The statuses that `stale-if-error` covers (RFC 5861 4).
+pub fn is_error(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 500 | 502 | 503 | 504)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use pannier_crds::route::Rule;
+
+    use super::*;
+    use crate::policy::fixtures::{ask, head, headers};
+
+    #[test]
+    fn what_is_stored() {
+        let rule = Rule::default();
+        for (status, response, request, expected) in [
+            (200, "", "", None),
+            (404, "", "", None),
+            (302, "", "", Some(Refusal::Status)),
+            (302, "cache-control: max-age=5", "", None),
+            (206, "cache-control: max-age=5", "", Some(Refusal::Status)),
+            (599, "cache-control: max-age=5, must-understand", "", Some(Refusal::Status)),
+            (200, "cache-control: max-age=5, no-store", "", Some(Refusal::NoStore)),
+            (200, "cache-control: max-age=5, private", "", Some(Refusal::Private)),
+            (200, "content-type: Text/Event-Stream; charset=utf-8", "", Some(Refusal::Stream)),
+            (200, "cache-control: max-age=5", "authorization: x", Some(Refusal::Authorization)),
+            (200, "cache-control: s-maxage=5", "authorization: x", None),
+            (200, "cache-control: public", "authorization: x", Some(Refusal::PersonalRequest)),
+            (200, "", "cookie: a=1", Some(Refusal::PersonalRequest)),
+            (200, "cache-control: max-age=0\netag: \"1\"", "cookie: a=1", Some(Refusal::PersonalRequest)),
+            (200, "cache-control: max-age=5", "cookie: a=1", None),
+            (200, "set-cookie: a=1", "", Some(Refusal::SetCookie)),
+            (200, "set-cookie: a=1\ncache-control: max-age=5", "", None),
+            (200, "cache-control: no-cache", "", Some(Refusal::NoLifetime)),
+            (200, "cache-control: no-cache\netag: \"1\"", "", None),
+        ] {
+            let supplied = Supplied::new(&rule, Duration::from_secs(60));
+            let result = check(&head(status, response), &headers(response), &ask(request, &rule), supplied);
+            assert_eq!(result.err(), expected, "{status} {response} / {request}");
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! The tags by which a response can be purged.
+
+use http::HeaderMap;
+
+/// Each field that carries tags, with its separators.
+const FIELDS: [(&str, &[u8]); 3] = [("surrogate-key", b" \t,"), ("cache-tag", b","), ("x-wait0-tag", b",")];
+
+/// A response with more tags passes uncached: stored with fewer, it would outlive a purge of the rest.
+pub const MAX_TAGS: usize = 32_768;
+
+/// Sorted, and each once.
+pub fn of(headers: &HeaderMap) -> Vec<Box<str>> {
+    let mut tags: Vec<Box<str>> = Vec::new();
+    for (name, separators) in FIELDS {
+        for line in headers.get_all(name) {
+            let listed = line.as_bytes().split(|byte| separators.contains(byte)).map(<[u8]>::trim_ascii);
+            tags.extend(listed.filter(|tag| !tag.is_empty()).map(|tag| String::from_utf8_lossy(tag).into()));
+        }
+    }
+    tags.sort_unstable();
+    tags.dedup();
+    tags.shrink_to_fit();
+    tags
+}
+
+/// Removes the field that only this cache reads. The others stay for a CDN in front.
+pub fn strip(headers: &mut HeaderMap) {
+    headers.remove("x-wait0-tag");
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::policy::fixtures::headers;
+
+    #[test]
+    fn reads_every_line_of_every_field() {
+        let tags = of(&headers("surrogate-key: a  b, c\ncache-tag: d e,A\nx-wait0-tag: a,,f\nx-wait0-tag: g"));
+        assert_eq!(tags, ["A", "a", "b", "c", "d e", "f", "g"].map(Box::from));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn every_listed_tag_comes_back(tags in prop::collection::btree_set("[a-zA-Z0-9:/_\"é-]{1,8}", 0..20)) {
+            let tags: Vec<Box<str>> = tags.into_iter().map(Box::from).collect();
+            for (name, separator) in [("surrogate-key", " "), ("cache-tag", ", "), ("x-wait0-tag", ",")] {
+                prop_assert_eq!(&of(&headers(&format!("{name}: {}", tags.join(separator)))), &tags);
+            }
+        }
+    }
+}

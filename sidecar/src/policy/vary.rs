@@ -1,0 +1,187 @@
+//! Which of a URL's stored responses a request may have (RFC 9111 4.1).
+//!
+//! Besides what `Vary` names, every response varies on the request's *context*: the inputs that are not in the key but
+//! that applications trust and echo into pages. A client that sends a false one spoils only its own variant.
+
+use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, FORWARDED, HOST, VARY};
+use http::{HeaderMap, HeaderName};
+
+use super::fields::{members, split_once};
+
+/// The most variants kept for one URL; the oldest gives way.
+pub const MAX_VARIANTS: usize = 32;
+
+const CONTEXT_FIELDS: [&str; 17] = [
+    "x-forwarded-host",
+    "x-forwarded-port",
+    "x-forwarded-prefix",
+    "x-forwarded-proto",
+    "x-forwarded-protocol",
+    "x-forwarded-scheme",
+    "x-forwarded-ssl",
+    "x-forwarded-uri",
+    "x-host",
+    "x-http-method",
+    "x-http-method-override",
+    "x-method-override",
+    "x-original-host",
+    "x-original-uri",
+    "x-original-url",
+    "x-rewrite-url",
+    "x-url-scheme",
+];
+
+/// Stands for header values, which may be credentials and so are not stored themselves.
+pub type Digest = [u8; 16];
+
+pub fn digest(bytes: &[u8]) -> Digest {
+    let mut digest = Digest::default();
+    digest.copy_from_slice(&blake3::hash(bytes).as_bytes()[..size_of::<Digest>()]);
+    digest
+}
+
+/// The requests that one stored response answers.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Variant {
+    /// The names in the response's `Vary`, sorted.
+    pub names: Vec<HeaderName>,
+    pub digest: Digest,
+}
+
+/// What selects among variants in one request.
+#[derive(Clone, Copy)]
+pub struct Selecting<'a> {
+    pub headers: &'a HeaderMap,
+    /// The target as it was spelled, if that is not its normal form; an application may route the two differently.
+    pub spelling: &'a str,
+}
+
+impl Selecting<'_> {
+    /// The variant that `response` is, or `None` if no other request can match it.
+    pub fn variant(self, response: &HeaderMap) -> Option<Variant> {
+        let name = |member: &[u8]| HeaderName::from_bytes(member).ok().filter(|_| member != b"*");
+        let mut names: Vec<_> = members(response, VARY).map(name).collect::<Option<_>>()?;
+        names.sort_unstable_by(|a, b| a.as_str().cmp(b.as_str()));
+        names.dedup();
+        Some(Variant { digest: self.digest(&names), names })
+    }
+
+    pub fn matches(self, variant: &Variant) -> bool {
+        self.digest(&variant.names) == variant.digest
+    }
+
+    /// The first of `candidates` that this request matches.
+    pub fn choose<T>(self, candidates: impl IntoIterator<Item = T>, variant: impl Fn(&T) -> &Variant) -> Option<T> {
+        let mut known: Option<Variant> = None;
+        candidates.into_iter().find(|candidate| {
+            let candidate = variant(candidate);
+            if known.as_ref().is_none_or(|known| known.names != candidate.names) {
+                known = Some(Variant { digest: self.digest(&candidate.names), names: candidate.names.clone() });
+            }
+            known.as_ref() == Some(candidate)
+        })
+    }
+
+    pub fn digest(self, names: &[HeaderName]) -> Digest {
+        // No value holds a line break, so lines keep the parts apart.
+        let mut text = Vec::with_capacity(128);
+        text.extend(self.spelling.as_bytes());
+        self.write_context(&mut text);
+        for name in names {
+            text.push(b'\n');
+            text.extend(name.as_str().as_bytes());
+            if self.headers.contains_key(name) {
+                text.push(b':');
+                text.extend(self.normal_value(name));
+            }
+        }
+        digest(&text)
+    }
+
+    fn write_context(self, text: &mut Vec<u8>) {
+        let mut lines: Vec<(&str, &[u8])> = Vec::new();
+        for (name, value) in self.headers {
+            // CGI-style servers read `_` as `-`.
+            let dashed = || name.as_str().bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
+            if name.as_str().starts_with('x') && CONTEXT_FIELDS.iter().any(|field| field.bytes().eq(dashed())) {
+                lines.push((name.as_str(), value.as_bytes()));
+            }
+        }
+        let parameters = members(self.headers, FORWARDED).flat_map(|hop| hop.split(|byte| *byte == b';'));
+        let is_address = |parameter: &[u8]| {
+            let name = split_once(parameter, b'=').0.trim_ascii();
+            name.eq_ignore_ascii_case(b"for") || name.eq_ignore_ascii_case(b"by")
+        };
+        lines.extend(parameters.filter(|parameter| !is_address(parameter)).map(|parameter| ("forwarded", parameter)));
+        lines.extend(self.headers.get(HOST).map(|host| ("host", host.as_bytes())));
+        lines.sort_by_key(|(name, _)| *name);
+        for (name, value) in lines {
+            text.push(b'\n');
+            text.extend(name.as_bytes());
+            text.push(b'=');
+            text.extend(value.iter().map(|byte| if name == "host" { byte.to_ascii_lowercase() } else { *byte }));
+        }
+    }
+
+    fn normal_value(self, name: &HeaderName) -> Vec<u8> {
+        let members = members(self.headers, name);
+        if name != ACCEPT_ENCODING && name != ACCEPT_LANGUAGE {
+            return members.collect::<Vec<_>>().join(&b',');
+        }
+        let compact = |member: &[u8]| {
+            let mut member = member.to_ascii_lowercase();
+            member.retain(|byte| !byte.is_ascii_whitespace());
+            let full_weight = [&b";q=1"[..], b";q=1.0"].iter().find_map(|weight| member.strip_suffix(*weight));
+            full_weight.unwrap_or(&member).to_vec()
+        };
+        let mut members: Vec<_> = members.map(compact).collect();
+        // Among languages of equal weight, applications take the first.
+        if name == ACCEPT_ENCODING {
+            members.sort_unstable();
+        }
+        members.join(&b',')
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::fixtures::headers;
+
+    fn share(vary: &str, first: &str, second: &str) -> bool {
+        let response = headers(&format!("vary: {vary}"));
+        let variant = Selecting { headers: &headers(first), spelling: "" }.variant(&response);
+        variant.is_some_and(|variant| Selecting { headers: &headers(second), spelling: "" }.matches(&variant))
+    }
+
+    #[test]
+    fn equivalent_requests_share() {
+        for (vary, first, second) in [
+            ("A", "a: 1\nb: 1", "a: 1\nb: 2"),
+            ("a", "a: 1, 2", "a: 1\na: 2"),
+            ("accept-encoding", "accept-encoding: gzip, br", "accept-encoding: BR;q=1,gzip"),
+            ("accept-language", "accept-language: en, de; q=0.5", "accept-language: EN,de;q=0.5"),
+            ("", "forwarded: for=1.1.1.1;proto=https", "forwarded: for=2.2.2.2;proto=https"),
+            ("", "host: A.test\nx-forwarded-for: 1.1.1.1", "host: a.test"),
+        ] {
+            assert!(share(vary, first, second), "{first} / {second}");
+        }
+    }
+
+    #[test]
+    fn different_requests_do_not() {
+        for (vary, first, second) in [
+            ("a", "a: 1", "a: 2"),
+            ("a", "a:", ""),
+            ("a, b", "a: 1", "b: 1"),
+            ("a, *", "", ""),
+            ("accept-language", "accept-language: en, de", "accept-language: de, en"),
+            ("", "x-forwarded-host: evil.test", ""),
+            ("", "x_forwarded_host: evil.test", ""),
+            ("", "forwarded: for=1.1.1.1;host=evil.test", "forwarded: for=1.1.1.1"),
+            ("", "host: a.test:1", "host: a.test"),
+        ] {
+            assert!(!share(vary, first, second), "{first} / {second}");
+        }
+    }
+}

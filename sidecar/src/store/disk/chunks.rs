@@ -1,0 +1,147 @@
+//! The files that hold bodies. All of this blocks.
+//!
+//! A body is split into files of up to 4 MiB of data. A file starts with 64 little-endian CRC-32s, one for each block of
+//! 64 KiB, and the data follows. A checksum also covers the body's id and the block's offset, so a misplaced file is
+//! caught like a damaged one. Files are not synced: after a power cut the checksums turn a lost write into a miss.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::store::budget::{Budget, Lease};
+use crate::store::entry::Blob;
+
+pub const BLOCK: usize = 64 << 10;
+const CHUNK: u64 = 4 << 20;
+const TABLE: u64 = CHUNK / BLOCK as u64 * 4;
+pub const FOLDERS: u64 = 64;
+
+/// The disk space that a body of `len` takes, in whole pages and with its directory entries.
+pub fn footprint(len: u64) -> u64 {
+    let file = |data: u64| if data == 0 { 0 } else { (TABLE + data).next_multiple_of(4096) + 64 };
+    (len / CHUNK).saturating_mul(file(CHUNK)).saturating_add(file(len % CHUNK))
+}
+
+#[derive(Default)]
+struct Pinned {
+    holders: usize,
+    /// The blob was removed while pinned. Its files count against the budget until they go.
+    doomed: Option<Lease>,
+}
+
+pub struct Chunks {
+    root: PathBuf,
+    budget: Arc<Budget>,
+    pinned: Mutex<HashMap<u64, Pinned>>,
+}
+
+/// Keeps a blob's files from being removed.
+pub struct Pin {
+    pub chunks: Arc<Chunks>,
+    pub blob: Blob,
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        let mut pinned = self.chunks.pinned.lock();
+        let is_last = pinned.get_mut(&self.blob.id).is_some_and(|pin| {
+            pin.holders -= 1;
+            pin.holders == 0
+        });
+        let last = is_last.then(|| pinned.remove(&self.blob.id)).flatten();
+        drop(pinned);
+        if last.as_ref().is_some_and(|pin| pin.doomed.is_some()) {
+            self.chunks.remove(self.blob);
+        }
+    }
+}
+
+impl Chunks {
+    pub fn new(root: PathBuf, budget: Arc<Budget>) -> Arc<Self> {
+        Arc::new(Self { root, budget, pinned: Mutex::default() })
+    }
+
+    fn folder(&self, id: u64) -> PathBuf {
+        self.root.join(format!("{:02x}", id % FOLDERS))
+    }
+
+    fn path(&self, id: u64, offset: u64) -> PathBuf {
+        self.folder(id).join(format!("{id:x}.{}", offset / CHUNK))
+    }
+
+    pub fn pin(self: &Arc<Self>, blob: Blob) -> Pin {
+        self.pinned.lock().entry(blob.id).or_default().holders += 1;
+        Pin { chunks: Arc::clone(self), blob }
+    }
+
+    pub fn is_pinned(&self, id: u64) -> bool {
+        self.pinned.lock().contains_key(&id)
+    }
+
+    /// Writes `data` at `offset`, which is on a block's boundary.
+    pub fn write(&self, id: u64, mut offset: u64, mut data: &[u8]) -> io::Result<()> {
+        while !data.is_empty() {
+            let within = offset % CHUNK;
+            let (part, rest) = data.split_at(data.len().min((CHUNK - within) as usize));
+            if offset == 0 {
+                fs::create_dir_all(self.folder(id))?;
+            }
+            let file = File::options().write(true).create_new(within == 0).open(self.path(id, offset))?;
+            file.write_all_at(&checksums(id, offset, part), within / BLOCK as u64 * 4)?;
+            file.write_all_at(part, TABLE + within)?;
+            (offset, data) = (offset + part.len() as u64, rest);
+        }
+        Ok(())
+    }
+
+    /// Reads and verifies up to two blocks at `offset`, which is on a block's boundary.
+    pub fn read(&self, blob: Blob, offset: u64) -> io::Result<Vec<u8>> {
+        let within = offset % CHUNK;
+        let mut data = vec![0; (blob.len - offset).min(CHUNK - within).min(2 * BLOCK as u64) as usize];
+        let mut stored = vec![0; data.len().div_ceil(BLOCK) * 4];
+        let file = File::open(self.path(blob.id, offset))?;
+        file.read_exact_at(&mut stored, within / BLOCK as u64 * 4)?;
+        file.read_exact_at(&mut data, TABLE + within)?;
+        if stored != checksums(blob.id, offset, &data) {
+            return Err(io::Error::new(io::ErrorKind::InvalidData, "a chunk file fails its checksum"));
+        }
+        Ok(data)
+    }
+
+    /// Removes a blob's files, now or when its last reader is done.
+    pub fn remove(&self, blob: Blob) {
+        if let Some(pin) = self.pinned.lock().get_mut(&blob.id) {
+            pin.doomed.insert(self.budget.lease()).set(footprint(blob.len));
+            return;
+        }
+        for offset in (0..blob.len).step_by(CHUNK as usize) {
+            // A file that stays is an orphan, which the next start collects.
+            let _ = fs::remove_file(self.path(blob.id, offset));
+        }
+    }
+
+    /// The files in one of the folders, each with its blob's id.
+    pub fn list(&self, folder: u64) -> Vec<(u64, PathBuf)> {
+        let id = |name: &str| u64::from_str_radix(name.split_once('.')?.0, 16).ok();
+        let files = fs::read_dir(self.folder(folder)).into_iter().flatten().flatten();
+        files.filter_map(|file| Some((id(file.file_name().to_str()?)?, file.path()))).collect()
+    }
+
+    pub fn remove_all(&self) -> io::Result<()> {
+        if self.root.exists() { fs::remove_dir_all(&self.root) } else { Ok(()) }
+    }
+}
+
+fn checksums(id: u64, offset: u64, data: &[u8]) -> Vec<u8> {
+    let checksum = |(block, offset): (&[u8], u64)| {
+        let mut hasher = crc32fast::Hasher::new();
+        [&id.to_le_bytes()[..], &offset.to_le_bytes(), block].iter().for_each(|part| hasher.update(part));
+        hasher.finalize().to_le_bytes()
+    };
+    data.chunks(BLOCK).zip((offset..).step_by(BLOCK)).flat_map(checksum).collect()
+}

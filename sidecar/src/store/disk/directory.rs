@@ -1,0 +1,39 @@
+//! The data directory as a whole: claiming it and wiping it. All of this blocks.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+use super::chunks::Chunks;
+use super::{DiskError, index};
+
+pub const CHUNKS: &str = "chunks";
+const LOCK: &str = "pannier.lock";
+
+/// Creates the directory and locks it for as long as the file stays open.
+pub fn claim(dir: &Path) -> Result<File, DiskError> {
+    DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
+    // A wipe removes these two, so they must be ours.
+    if !dir.join(LOCK).exists() && [CHUNKS, index::FILE].iter().any(|name| dir.join(name).exists()) {
+        return Err(DiskError::Foreign(dir.into()));
+    }
+    let lock = File::options().append(true).create(true).open(dir.join(LOCK))?;
+    match lock.try_lock() {
+        Ok(()) => Ok(lock),
+        Err(TryLockError::WouldBlock) => Err(DiskError::InUse(dir.into())),
+        Err(TryLockError::Error(error)) => Err(error.into()),
+    }
+}
+
+/// Removes everything stored, durably. The index goes first: without it no body can be found.
+pub fn wipe(dir: &Path, chunks: &Chunks) -> io::Result<()> {
+    for suffix in ["", "-wal", "-shm"] {
+        match fs::remove_file(dir.join(format!("{}{suffix}", index::FILE))) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+            _ => {}
+        }
+    }
+    File::open(dir)?.sync_all()?;
+    chunks.remove_all()
+}

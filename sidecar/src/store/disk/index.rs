@@ -1,0 +1,182 @@
+//! The SQLite index: every statement of the disk tier.
+
+use std::path::Path;
+
+use sqlx::sqlite::{SqliteAutoVacuum, SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
+use sqlx::{ConnectOptions, Connection, SqliteConnection};
+
+use super::chunks::footprint;
+use super::{DiskError, record};
+use crate::clock::Millis;
+use crate::policy::key::Key;
+use crate::policy::vary::MAX_VARIANTS;
+use crate::store::entry::{Blob, Content, Entry, Identity};
+
+pub const FILE: &str = "index.sqlite";
+/// The format's version is the number of these that have run.
+const MIGRATIONS: [&str; 1] = [include_str!("../../../migrations/1.sql")];
+/// How many rows one step of a purge takes, which bounds its memory and the write-ahead log.
+const PAGE: i64 = 256;
+
+type Result<T> = std::result::Result<T, DiskError>;
+/// Id, length, head, checksum and the time of a soft purge.
+type EntryRow = (i64, i64, Vec<u8>, i64, Option<i64>);
+/// Id, key and variant.
+type ListedRow = (i64, String, Vec<u8>);
+
+pub struct Index(SqliteConnection);
+
+fn blobs(rows: Vec<(i64, i64)>) -> Vec<Blob> {
+    rows.into_iter().map(|(id, len)| Blob { id: id as u64, len: len as u64 }).collect()
+}
+
+fn listed(rows: Vec<ListedRow>) -> Vec<(u64, Identity)> {
+    let row =
+        |(id, key, variant): ListedRow| (id as u64, (Key::from_text(&key), variant.try_into().unwrap_or_default()));
+    rows.into_iter().map(row).collect()
+}
+
+impl Index {
+    /// Opens the index for writing, creating or migrating it.
+    pub async fn open(dir: &Path) -> Result<Self> {
+        let options = SqliteConnectOptions::new()
+            .filename(dir.join(FILE))
+            .create_if_missing(true)
+            .auto_vacuum(SqliteAutoVacuum::Full)
+            .journal_mode(SqliteJournalMode::Wal)
+            .synchronous(SqliteSynchronous::Full)
+            .pragma("wal_autocheckpoint", "256")
+            .pragma("journal_size_limit", "1048576")
+            .pragma("temp_store", "memory");
+        let mut index = Self(options.disable_statement_logging().connect().await?);
+        let version: u32 = sqlx::query_scalar("PRAGMA user_version").fetch_one(&mut index.0).await?;
+        let pending = MIGRATIONS.get(version as usize..).ok_or_else(|| DiskError::Newer(dir.into(), version))?;
+        for migration in pending {
+            index.begin().await?;
+            sqlx::raw_sql(*migration).execute(&mut index.0).await?;
+            index.commit().await?;
+        }
+        Ok(index)
+    }
+
+    pub async fn open_reader(dir: &Path) -> Result<Self> {
+        let options = SqliteConnectOptions::new().filename(dir.join(FILE)).read_only(true);
+        Ok(Self(options.disable_statement_logging().connect().await?))
+    }
+
+    pub async fn close(self) {
+        let _ = self.0.close().await;
+    }
+
+    pub async fn begin(&mut self) -> Result<()> {
+        Ok(sqlx::query("BEGIN").execute(&mut self.0).await.map(drop)?)
+    }
+
+    /// Returns once the changes are synced.
+    pub async fn commit(&mut self) -> Result<()> {
+        Ok(sqlx::query("COMMIT").execute(&mut self.0).await.map(drop)?)
+    }
+
+    /// The bytes of all indexed bodies and of the index itself.
+    pub async fn footprint(&mut self) -> Result<u64> {
+        let sql = "SELECT footprint + page_count * page_size FROM totals, pragma_page_count, pragma_page_size";
+        Ok(sqlx::query_scalar::<_, i64>(sql).fetch_one(&mut self.0).await? as u64)
+    }
+
+    pub async fn last_id(&mut self) -> Result<u64> {
+        Ok(sqlx::query_scalar::<_, i64>("SELECT coalesce(max(id), 0) FROM entries").fetch_one(&mut self.0).await?
+            as u64)
+    }
+
+    pub async fn contains(&mut self, id: u64) -> Result<bool> {
+        let query = sqlx::query("SELECT 1 FROM entries WHERE id = ?").bind(id as i64);
+        Ok(query.fetch_optional(&mut self.0).await?.is_some())
+    }
+
+    /// The variants of `key` whose rows are intact, newest first.
+    pub async fn find(&mut self, key: &Key) -> Result<Vec<Entry>> {
+        let sql = "SELECT id, length, head, checksum, expired_at FROM entries WHERE key = ? ORDER BY id DESC";
+        let rows: Vec<EntryRow> = sqlx::query_as(sql).bind(key.as_str()).fetch_all(&mut self.0).await?;
+        let entry = |(id, len, head, checksum, expired_at): EntryRow| {
+            let blob = Blob { id: id as u64, len: len as u64 };
+            let head = (checksum == i64::from(record::checksum(blob, key, &head))).then(|| record::decode(&head))??;
+            let entry = Entry::new(key.clone(), head, Content::Disk(blob));
+            expired_at.inspect(|at| entry.expire(*at as Millis));
+            Some(entry)
+        };
+        Ok(rows.into_iter().filter_map(entry).collect())
+    }
+
+    /// Adds `entry` with the body `blob`. Returns the bodies of the rows that it displaced.
+    pub async fn insert(&mut self, entry: &Entry, blob: Blob) -> Result<Vec<Blob>> {
+        let mut displaced = self.delete_variant(&entry.identity()).await?;
+        displaced.extend(self.delete(&[blob.id]).await?);
+        let sql = "DELETE FROM entries WHERE id IN \
+                   (SELECT id FROM entries WHERE key = ? ORDER BY used_at DESC LIMIT -1 OFFSET ?) RETURNING id, length";
+        let oldest = sqlx::query_as(sql).bind(entry.key.as_str()).bind(MAX_VARIANTS as i64 - 1);
+        displaced.extend(blobs(oldest.fetch_all(&mut self.0).await?));
+        displaced.retain(|old| old.id != blob.id);
+
+        let head = record::encode(&entry.head)?;
+        sqlx::query("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)")
+            .bind(blob.id as i64)
+            .bind(entry.key.as_str())
+            .bind(&entry.head.variant.digest[..])
+            .bind(&head)
+            .bind(record::checksum(blob, &entry.key, &head))
+            .bind(blob.len as i64)
+            .bind(footprint(blob.len) as i64)
+            .bind(entry.expired_at().map(|at| at as i64))
+            .bind(entry.head.timing.received as i64)
+            .execute(&mut self.0)
+            .await?;
+        if !entry.head.tags.is_empty() {
+            let tags = sqlx::query("INSERT INTO tags SELECT value, ? FROM json_each(?)").bind(blob.id as i64);
+            tags.bind(serde_json::to_string(&entry.head.tags)?).execute(&mut self.0).await?;
+        }
+        Ok(displaced)
+    }
+
+    /// Records a use, to the minute, so that a popular entry is not written at every hit.
+    pub async fn touch(&mut self, id: u64, at: Millis) -> Result<()> {
+        let query = sqlx::query("UPDATE entries SET used_at = ?1 WHERE id = ?2 AND used_at < ?1 - 60000");
+        Ok(query.bind(at as i64).bind(id as i64).execute(&mut self.0).await.map(drop)?)
+    }
+
+    pub async fn delete(&mut self, ids: &[u64]) -> Result<Vec<Blob>> {
+        let sql = "DELETE FROM entries WHERE id IN (SELECT value FROM json_each(?)) RETURNING id, length";
+        Ok(blobs(sqlx::query_as(sql).bind(serde_json::to_string(ids)?).fetch_all(&mut self.0).await?))
+    }
+
+    pub async fn delete_variant(&mut self, (key, variant): &Identity) -> Result<Vec<Blob>> {
+        let query = sqlx::query_as("DELETE FROM entries WHERE key = ? AND variant = ? RETURNING id, length");
+        Ok(blobs(query.bind(key.as_str()).bind(&variant[..]).fetch_all(&mut self.0).await?))
+    }
+
+    pub async fn expire(&mut self, ids: &[u64], at: Millis) -> Result<()> {
+        let sql =
+            "UPDATE entries SET expired_at = ? WHERE expired_at IS NULL AND id IN (SELECT value FROM json_each(?))";
+        Ok(sqlx::query(sql).bind(at as i64).bind(serde_json::to_string(ids)?).execute(&mut self.0).await.map(drop)?)
+    }
+
+    /// A page of the least recently used bodies.
+    pub async fn least_used(&mut self) -> Result<Vec<Blob>> {
+        let query = sqlx::query_as("SELECT id, length FROM entries ORDER BY used_at LIMIT ?").bind(PAGE);
+        Ok(blobs(query.fetch_all(&mut self.0).await?))
+    }
+
+    /// A page of the entries that sort after `key` and `variant` and before `end`.
+    pub async fn between(&mut self, key: &Key, variant: &[u8], end: &Key) -> Result<Vec<(u64, Identity)>> {
+        let sql = "SELECT id, key, variant FROM entries WHERE (key, variant) > (?, ?) AND key < ? \
+                   ORDER BY key, variant LIMIT ?";
+        let query = sqlx::query_as(sql).bind(key.as_str()).bind(variant).bind(end.as_str()).bind(PAGE);
+        Ok(listed(query.fetch_all(&mut self.0).await?))
+    }
+
+    /// A page of the entries with `tag` whose id is above `after`.
+    pub async fn tagged(&mut self, tag: &str, after: u64) -> Result<Vec<(u64, Identity)>> {
+        let sql = "SELECT id, key, variant FROM tags JOIN entries ON id = entry WHERE tag = ? AND entry > ? \
+                   ORDER BY entry LIMIT ?";
+        Ok(listed(sqlx::query_as(sql).bind(tag).bind(after as i64).bind(PAGE).fetch_all(&mut self.0).await?))
+    }
+}

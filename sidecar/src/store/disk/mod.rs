@@ -1,0 +1,211 @@
+//! The disk tier, as the store sees it: lookups, and a queue of changes that one [`writer`] applies in order.
+
+mod blob;
+mod chunks;
+mod directory;
+mod index;
+mod record;
+mod session;
+mod writer;
+
+use std::collections::HashSet;
+use std::fmt::Display;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
+
+use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::time::timeout;
+
+pub use self::blob::{BlobReader, BlobWriter};
+use self::chunks::{Chunks, footprint};
+use self::index::Index;
+use super::budget::{Budget, Lease};
+use super::entry::{Blob, Entry, Identity};
+use super::{Purge, Ticket};
+use crate::clock::{self, Millis};
+use crate::policy::key::Key;
+use crate::policy::vary::Selecting;
+
+/// How long a request waits for the disk before going on without it.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// How long a purge waits for the disk before it is reported as not durable.
+const PURGE_PATIENCE: Duration = Duration::from_secs(120);
+/// Kept free of the budget for the write-ahead log and the folders.
+const HEADROOM: u64 = 4 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum DiskError {
+    #[error("{0} is in use by another pannier; give each its own --data-dir")]
+    InUse(PathBuf),
+    #[error("{0} is in format {1}, from a newer pannier; upgrade, or use another --data-dir")]
+    Newer(PathBuf, u32),
+    #[error("{0} holds files that are not pannier's; give --data-dir a new or empty directory")]
+    Foreign(PathBuf),
+    #[error("the disk tier could not record the purge")]
+    NotDurable,
+    #[error("index: {0}")]
+    Index(#[from] sqlx::Error),
+    #[error(transparent)]
+    Encoding(#[from] serde_json::Error),
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}
+
+enum Op {
+    /// `files` holds a new body; without it the body is in the entry, or already on disk.
+    Put {
+        entry: Arc<Entry>,
+        files: Option<BlobWriter>,
+    },
+    /// `done` gets the number of entries reached that are not among those `counted` in RAM.
+    Purge {
+        purge: Arc<Purge>,
+        ticket: Ticket,
+        counted: HashSet<Identity>,
+        done: oneshot::Sender<u64>,
+    },
+    Forget(Identity),
+    Discard(Blob),
+    Touch {
+        id: u64,
+        at: Millis,
+    },
+    MakeRoom {
+        bytes: u64,
+        done: oneshot::Sender<()>,
+    },
+    Close(oneshot::Sender<()>),
+}
+
+/// The lease pays for the operation's place in the queue.
+type Queued = (Op, Lease);
+
+pub struct Disk {
+    chunks: Arc<Chunks>,
+    budget: Arc<Budget>,
+    queue: mpsc::UnboundedSender<Queued>,
+    /// For queued operations other than puts, which bring their own lease.
+    backlog: Arc<Budget>,
+    /// `None` while the tier is out of use.
+    reader: Mutex<Option<Index>>,
+    /// A purge could not be queued, so nothing on disk can be trusted until it is wiped.
+    spoiled: AtomicBool,
+    /// The last purge that the index reflects.
+    durable: AtomicU64,
+    next_id: AtomicU64,
+    complained_at: AtomicU64,
+}
+
+impl Disk {
+    pub async fn open(dir: PathBuf, limit: u64, backlog: u64) -> Result<Arc<Self>, DiskError> {
+        let (queue, operations) = mpsc::unbounded_channel();
+        let budget = Budget::new(limit.saturating_sub(HEADROOM));
+        let disk = Arc::new(Self {
+            chunks: Chunks::new(dir.join(directory::CHUNKS), Arc::clone(&budget)),
+            budget,
+            queue,
+            backlog: Budget::new(backlog),
+            reader: Mutex::new(None),
+            spoiled: AtomicBool::new(false),
+            durable: AtomicU64::new(0),
+            // Ids from the clock differ from those of the files that a crash left behind.
+            next_id: AtomicU64::new(clock::now() << 12),
+            complained_at: AtomicU64::new(0),
+        });
+        writer::start(Arc::clone(&disk), dir, operations).await?;
+        Ok(disk)
+    }
+
+    pub fn durable(&self) -> Ticket {
+        Ticket(self.durable.load(Ordering::SeqCst))
+    }
+
+    pub async fn find(&self, key: &Key, request: Selecting<'_>) -> Option<Entry> {
+        let find = async {
+            let mut reader = self.reader.lock().await;
+            let found = reader.as_mut().filter(|_| !self.spoiled.load(Ordering::SeqCst))?.find(key).await;
+            found.map_err(|error| self.complain("cannot read the index", &error)).ok()
+        };
+        request.choose(timeout(PATIENCE, find).await.ok()??, |entry| &entry.head.variant)
+    }
+
+    pub async fn read(self: &Arc<Self>, blob: Blob) -> Option<BlobReader> {
+        timeout(PATIENCE, BlobReader::open(Arc::clone(self), blob)).await.ok()?
+    }
+
+    /// A writer for a body of at least `length`, unless that is too large.
+    pub fn create(self: &Arc<Self>, length: u64) -> Option<BlobWriter> {
+        self.admits(footprint(length)).then(|| BlobWriter::new(Arc::clone(self)))
+    }
+
+    /// One body may take half of the budget, so that it cannot push out everything else.
+    fn admits(&self, footprint: u64) -> bool {
+        footprint <= self.budget.limit() / 2
+    }
+
+    /// Grows `lease` to `bytes`, evicting if need be.
+    async fn reserve(&self, lease: &mut Lease, bytes: u64) -> Option<()> {
+        if !self.admits(bytes) {
+            return None;
+        }
+        if !lease.cover(bytes) {
+            let (done, made) = oneshot::channel();
+            self.hint(Op::MakeRoom { bytes: 1 << 20, done });
+            timeout(PATIENCE, made).await.ok()?.ok()?;
+        }
+        lease.cover(bytes).then_some(())
+    }
+
+    pub fn put(&self, entry: Arc<Entry>, lease: Lease, files: Option<BlobWriter>) {
+        let _ = self.queue.send((Op::Put { entry, files }, lease));
+    }
+
+    pub fn forget(&self, identity: Identity) {
+        self.hint(Op::Forget(identity));
+    }
+
+    /// Queues work that can be lost without harm, leaving half of the backlog to purges.
+    fn hint(&self, op: Op) {
+        let mut lease = self.backlog.lease();
+        if self.backlog.free() > self.backlog.limit() / 2 && lease.cover(256) {
+            let _ = self.queue.send((op, lease));
+        }
+    }
+
+    pub fn purge(
+        &self,
+        purge: Arc<Purge>,
+        ticket: Ticket,
+        counted: HashSet<Identity>,
+    ) -> impl Future<Output = Result<u64, DiskError>> + use<> {
+        let (done, durable) = oneshot::channel();
+        let mut lease = self.backlog.lease();
+        if lease.cover(purge.weight().min(self.backlog.limit() / 4)) {
+            let _ = self.queue.send((Op::Purge { purge, ticket, counted, done }, lease));
+        } else if !self.spoiled.swap(true, Ordering::SeqCst) {
+            // Wakes the writer, which then wipes the tier.
+            let _ = self.queue.send((Op::Touch { id: 0, at: 0 }, lease));
+        }
+        async { timeout(PURGE_PATIENCE, durable).await.ok().and_then(Result::ok).ok_or(DiskError::NotDurable) }
+    }
+
+    pub async fn close(&self) {
+        let (done, closed) = oneshot::channel();
+        let _ = self.queue.send((Op::Close(done), self.backlog.lease()));
+        let _ = timeout(PATIENCE, closed).await;
+    }
+
+    fn new_id(&self) -> u64 {
+        self.next_id.fetch_add(1, Ordering::Relaxed)
+    }
+
+    /// Logs a fault, at most once in ten seconds.
+    fn complain(&self, what: &str, error: &dyn Display) {
+        let period = clock::now() / 10_000;
+        if self.complained_at.swap(period, Ordering::Relaxed) != period {
+            tracing::warn!(%error, "the disk tier {what}");
+        }
+    }
+}

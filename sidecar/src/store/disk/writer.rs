@@ -1,0 +1,113 @@
+//! The one task that changes the disk tier. When the index fails, it takes the tier out of use, wipes it and starts
+//! again, since an index that missed a purge would bring the purged entries back.
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, timeout_at};
+
+use super::index::Index;
+use super::session::Session;
+use super::{Disk, DiskError, Op, Queued, directory};
+
+const RETRY: Duration = Duration::from_secs(2);
+
+struct Writer {
+    disk: Arc<Disk>,
+    dir: PathBuf,
+    lock: Option<File>,
+    operations: UnboundedReceiver<Queued>,
+}
+
+pub async fn start(disk: Arc<Disk>, dir: PathBuf, operations: UnboundedReceiver<Queued>) -> Result<(), DiskError> {
+    let mut writer = Writer { disk, dir, lock: None, operations };
+    match writer.open().await {
+        Err(refusal @ (DiskError::InUse(_) | DiskError::Newer(..) | DiskError::Foreign(_))) => Err(refusal),
+        opened => {
+            tokio::spawn(writer.run(opened));
+            Ok(())
+        }
+    }
+}
+
+impl Writer {
+    fn claim(&mut self) -> Result<(), DiskError> {
+        if self.lock.is_none() {
+            self.lock = Some(directory::claim(&self.dir)?);
+        }
+        Ok(())
+    }
+
+    async fn open(&mut self) -> Result<Session, DiskError> {
+        self.claim()?;
+        let session = Session::new(Arc::clone(&self.disk), Index::open(&self.dir).await?).await?;
+        *self.disk.reader.lock().await = Some(Index::open_reader(&self.dir).await?);
+        Ok(session)
+    }
+
+    async fn close_reader(&self) {
+        if let Some(reader) = self.disk.reader.lock().await.take() {
+            reader.close().await;
+        }
+    }
+
+    async fn wipe(&mut self) -> Result<(), DiskError> {
+        self.claim()?;
+        self.disk.spoiled.store(false, Ordering::SeqCst);
+        let (dir, chunks) = (self.dir.clone(), Arc::clone(&self.disk.chunks));
+        Ok(spawn_blocking(move || directory::wipe(&dir, &chunks)).await.map_err(std::io::Error::other)??)
+    }
+
+    async fn run(mut self, mut opened: Result<Session, DiskError>) {
+        loop {
+            let error = match opened {
+                Ok(mut session) => {
+                    let ended = session.run(&mut self.operations).await;
+                    self.close_reader().await;
+                    session.close().await;
+                    match ended {
+                        Ok(closed) => {
+                            self.lock = None;
+                            return drop(closed);
+                        }
+                        Err(error) => error,
+                    }
+                }
+                Err(error) => error,
+            };
+            self.disk.complain(&format!("in {} is out of use; caching in memory only", self.dir.display()), &error);
+            let wiped = self.wipe().await;
+            if !self.idle(wiped.is_ok()).await {
+                return;
+            }
+            // Again, for the files and the purges that came in meanwhile.
+            opened = match self.wipe().await {
+                Ok(()) => self.open().await.inspect(|_| tracing::info!("the disk tier is back in use, empty")),
+                Err(error) => Err(error),
+            };
+        }
+    }
+
+    /// Turns work away until it is time to try again. Returns false on closing.
+    async fn idle(&mut self, is_empty: bool) -> bool {
+        let deadline = Instant::now() + RETRY;
+        while Instant::now() < deadline
+            && let Ok(queued) = timeout_at(deadline, self.operations.recv()).await
+        {
+            match queued {
+                Some((Op::Close(_), _)) | None => return false,
+                Some((Op::Purge { ticket, done, .. }, _)) if is_empty => {
+                    self.disk.durable.store(ticket.0, Ordering::SeqCst);
+                    let _ = done.send(0);
+                }
+                Some(_) => {}
+            }
+        }
+        true
+    }
+}

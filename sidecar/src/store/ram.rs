@@ -1,0 +1,142 @@
+//! The RAM tier: a moka cache from each key to its variants, and the indexes that let a purge find them without a scan.
+//!
+//! Reading takes no lock. Every change needs the [`Index`], which the store keeps under its lock.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
+
+use moka::policy::EvictionPolicy;
+use pannier_crds::purge::Strategy;
+use parking_lot::Mutex;
+
+use super::entry::{Entry, Identity};
+use super::purge::Purge;
+use crate::policy::key::Key;
+use crate::policy::vary::{MAX_VARIANTS, Selecting};
+
+/// Newest first.
+type Variants = Arc<[Arc<Entry>]>;
+
+#[derive(Default)]
+pub(super) struct Index {
+    keys: BTreeMap<Key, Variants>,
+    tags: HashMap<Box<str>, BTreeSet<Key>>,
+}
+
+impl Index {
+    fn add(&mut self, key: &Key, variants: Variants) {
+        for tag in variants.iter().flat_map(|entry| &entry.head.tags) {
+            self.tags.entry(tag.clone()).or_default().insert(key.clone());
+        }
+        self.keys.insert(key.clone(), variants);
+    }
+
+    fn remove(&mut self, key: &Key) {
+        let Some(variants) = self.keys.remove(key) else { return };
+        for tag in variants.iter().flat_map(|entry| &entry.head.tags) {
+            if self.tags.get_mut(tag).is_some_and(|keys| keys.remove(key) && keys.is_empty()) {
+                self.tags.remove(tag);
+            }
+        }
+    }
+
+    fn variants(&self, key: &Key) -> Vec<Arc<Entry>> {
+        self.keys.get(key).map_or_else(Vec::new, |variants| variants.to_vec())
+    }
+}
+
+pub(super) struct Ram {
+    cache: moka::sync::Cache<Key, Variants>,
+    /// moka may evict while the index is locked, so its listener leaves the work here.
+    evicted: Arc<Mutex<Vec<(Arc<Key>, Variants)>>>,
+}
+
+impl Ram {
+    pub fn new(capacity: u64) -> Self {
+        let evicted = Arc::new(Mutex::new(Vec::new()));
+        let queue = Arc::clone(&evicted);
+        let weigh = |_: &Key, variants: &Variants| {
+            u32::try_from(variants.iter().map(|entry| entry.weight()).sum::<u64>()).unwrap_or(u32::MAX)
+        };
+        // LRU admits everything, so the request after a miss is a hit even before the disk has the entry.
+        let cache = moka::sync::Cache::builder()
+            .max_capacity(capacity)
+            .weigher(weigh)
+            .eviction_policy(EvictionPolicy::lru())
+            .eviction_listener(move |key, variants, cause| {
+                if cause.was_evicted() {
+                    queue.lock().push((key, variants));
+                }
+            })
+            .build();
+        Self { cache, evicted }
+    }
+
+    pub fn get(&self, key: &Key, request: Selecting) -> Option<Arc<Entry>> {
+        request.choose(self.cache.get(key)?.iter(), |entry| &entry.head.variant).cloned()
+    }
+
+    /// Adds `entry`, unless the same variant from a later fetch is there. Says whether it did.
+    pub fn insert(&self, index: &mut Index, entry: &Arc<Entry>) -> bool {
+        let mut variants = index.variants(&entry.key);
+        let is_same = |other: &Arc<Entry>| other.head.variant == entry.head.variant;
+        let is_later = |other: &Arc<Entry>| other.head.timing.requested > entry.head.timing.requested;
+        if variants.iter().any(|other| is_same(other) && is_later(other)) {
+            return false;
+        }
+        variants.retain(|other| !is_same(other));
+        variants.truncate(MAX_VARIANTS - 1);
+        variants.insert(variants.partition_point(is_later), Arc::clone(entry));
+        self.set(index, &entry.key, variants);
+        self.settle(index);
+        true
+    }
+
+    pub fn remove(&self, index: &mut Index, entry: &Arc<Entry>) {
+        let mut variants = index.variants(&entry.key);
+        variants.retain(|other| !Arc::ptr_eq(other, entry));
+        self.set(index, &entry.key, variants);
+        self.settle(index);
+    }
+
+    /// Returns the entries that it reached.
+    pub fn purge(&self, index: &mut Index, purge: &Purge) -> HashSet<Identity> {
+        let in_spans = purge.spans.iter().flat_map(|span| index.keys.range(span.keys.clone()).map(|(key, _)| key));
+        let tagged = purge.tags.iter().filter_map(|tag| index.tags.get(tag)).flatten();
+        let candidates: BTreeSet<Key> = in_spans.chain(tagged).cloned().collect();
+        let mut reached = HashSet::new();
+        for key in candidates {
+            let (selected, spared): (Vec<_>, _) =
+                index.variants(&key).into_iter().partition(|entry| purge.selects(&key, &entry.head.tags));
+            reached.extend(selected.iter().map(|entry| entry.identity()));
+            match purge.strategy {
+                Strategy::Hard => self.set(index, &key, spared),
+                Strategy::Soft => selected.iter().for_each(|entry| entry.expire(purge.at)),
+            }
+        }
+        self.settle(index);
+        reached
+    }
+
+    fn set(&self, index: &mut Index, key: &Key, variants: Vec<Arc<Entry>>) {
+        index.remove(key);
+        if variants.is_empty() {
+            self.cache.invalidate(key);
+        } else {
+            let variants = Variants::from(variants);
+            index.add(key, Arc::clone(&variants));
+            self.cache.insert(key.clone(), variants);
+        }
+    }
+
+    /// Evicts down to the capacity, and takes what was evicted out of the index.
+    fn settle(&self, index: &mut Index) {
+        self.cache.run_pending_tasks();
+        let evicted = std::mem::take(&mut *self.evicted.lock());
+        for (key, variants) in evicted {
+            if index.keys.get(&key).is_some_and(|current| Arc::ptr_eq(current, &variants)) {
+                index.remove(&key);
+            }
+        }
+    }
+}
