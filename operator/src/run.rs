@@ -19,15 +19,14 @@ use crate::injection::{self, Template};
 use crate::tls::Tls;
 use crate::{controllers, sync};
 
+/// Of the Service and the webhook configuration.
+const NAME: &str = "pannier";
 const WEBHOOK_PORT: u16 = 9443;
 const SYNC_PORT: u16 = 9444;
 const HEALTH_PORT: u16 = 9090;
 
 #[derive(clap::Args)]
 pub struct Settings {
-    /// The name of the operator's Service and MutatingWebhookConfiguration. Its CA is in the Secret NAME-ca.
-    #[arg(long, env = "PANNIER_NAME", default_value = "pannier")]
-    name: String,
     /// How long a purge may be pending before it is marked Failed.
     #[arg(long, env = "PANNIER_PURGE_DEADLINE", value_name = "TIME", default_value = "10m", value_parser = units::duration)]
     purge_deadline: Duration,
@@ -43,10 +42,10 @@ pub async fn run(settings: Settings) -> anyhow::Result<()> {
     }
 }
 
-async fn serve(Settings { name, purge_deadline, sidecar }: Settings) -> anyhow::Result<()> {
+async fn serve(Settings { purge_deadline, sidecar }: Settings) -> anyhow::Result<()> {
     let client = Client::try_default().await.context("cannot reach Kubernetes")?;
-    let host = format!("{name}.{}.svc", client.default_namespace());
-    let authority = Authority::load_or_create(&client, &format!("{name}-ca")).await?;
+    let host = format!("{NAME}.{}.svc", client.default_namespace());
+    let authority = Authority::load_or_create(&client, &format!("{NAME}-ca")).await?;
     let ca = authority.certificate.clone();
     let tls = Arc::new(Tls::new(authority, host.clone())?);
     let template = Template { settings: sidecar, operator: format!("{host}:{SYNC_PORT}"), ca: ca.clone() };
@@ -55,7 +54,7 @@ async fn serve(Settings { name, purge_deadline, sidecar }: Settings) -> anyhow::
     let mut tasks = JoinSet::new();
     tasks.spawn(Arc::clone(&tls).renew());
     tasks.spawn(injection::serve(bind(WEBHOOK_PORT).await?, Arc::clone(&tls), template));
-    let trusted = injection::keep_trusted(&client, name, ca, &mut tasks);
+    let trusted = injection::keep_trusted(&client, NAME.into(), ca, &mut tasks);
     // A sidecar must not be told that it has no routes merely because they have not been listed yet.
     let cluster = Cluster::watch(&client, &mut tasks).await?;
     tasks.spawn(sync::serve(bind(SYNC_PORT).await?, tls, client.clone(), Arc::clone(&cluster)));

@@ -1,1 +1,25 @@
+//! What the tests drive the real `pannier` binary with: a scripted application, the process, and a client.
 
+pub mod client;
+pub mod origin;
+pub mod sidecar;
+
+use std::time::Duration;
+
+/// No wait in a passing test comes near this.
+pub const DEADLINE: Duration = Duration::from_secs(60);
+
+/// Polls for something that the binary does in the background.
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let poll = async {
+        while !holds().await {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+    tokio::time::timeout(DEADLINE, poll).await.unwrap_or_else(|_| panic!("never happened: {what}"));
+}
+
+/// Splits `name: value` lines.
+fn fields(lines: &str) -> impl Iterator<Item = (&str, &str)> {
+    lines.lines().map(|line| line.split_once(": ").unwrap())
+}

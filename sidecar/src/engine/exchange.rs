@@ -128,11 +128,10 @@ impl Exchange {
             sent = self.send(None).await;
         }
 
-        let stands_in = |found: &mut Found| match &sent {
-            Ok((response, _)) => {
-                storable::is_error(response.status()) && self.standing(&found.entry).is_usable_on_error()
-            }
-            Err(_) => self.standing(&found.entry).is_usable_disconnected(),
+        let status = sent.as_ref().ok().map(|(response, _)| response.status());
+        let stands_in = |found: &mut Found| match status {
+            Some(status) => storable::is_error(status) && self.standing(&found.entry).is_usable_on_error(),
+            None => self.standing(&found.entry).is_usable_disconnected(),
         };
         if let Some(found) = found.take_if(|found| stands_in(found) && !self.is_purged(ticket, &found.entry.head)) {
             let outcome = Outcome::Fallback { ttl: self.standing(&found.entry).ttl() };

@@ -16,6 +16,7 @@ use crate::policy::vary::{MAX_VARIANTS, Selecting};
 
 /// Newest first.
 type Variants = Arc<[Arc<Entry>]>;
+type Evicted = (Arc<Key>, Variants);
 
 #[derive(Default)]
 pub(super) struct Index {
@@ -48,7 +49,7 @@ impl Index {
 pub(super) struct Ram {
     cache: moka::sync::Cache<Key, Variants>,
     /// moka may evict while the index is locked, so its listener leaves the work here.
-    evicted: Arc<Mutex<Vec<(Arc<Key>, Variants)>>>,
+    evicted: Arc<Mutex<Vec<Evicted>>>,
 }
 
 impl Ram {

@@ -1,1 +1,169 @@
+//! The store against a plain model of it, on real files and SQLite.
 
+use std::collections::HashMap;
+use std::path::Path;
+
+use pannier_crds::host::HostPattern;
+use pannier_crds::purge::{Strategy, Target};
+use pannier_crds::route::Rule;
+use pannier_crds::url::Url;
+
+use super::*;
+use crate::policy::fixtures::{head, headers};
+use crate::policy::key::Keying;
+
+/// A host, a path and a query; and the value of the header that responses vary on.
+type Page = (&'static str, &'static str, &'static str, u8);
+
+const HOSTS: [&str; 2] = ["a.test", "b.test"];
+const PATHS: [&str; 3] = ["/a", "/a/b", "/ab"];
+const TAGS: [&str; 3] = ["t1", "t10", "t2"];
+
+fn key(url: &Url) -> Key {
+    Keying::new(&Rule::default()).key(url)
+}
+
+fn url((host, path, query, _): Page) -> Url {
+    Url::new(host, path, query).unwrap()
+}
+
+async fn open(dir: &Path) -> Arc<Store> {
+    Store::open(Options { memory: 1 << 20, disk: 64 << 20, data_dir: dir.into() }).await.unwrap()
+}
+
+#[derive(Clone, Debug)]
+struct Version {
+    page: Page,
+    tag: &'static str,
+    body: Vec<u8>,
+    is_stale: bool,
+}
+
+impl Version {
+    fn is_selected(&self, target: &Target, scope: Option<&str>) -> bool {
+        let (host, path, ..) = self.page;
+        scope.is_none_or(|scope| scope == host)
+            && match target {
+                Target::Url(purged) => *purged == url(self.page),
+                Target::Path(purged) => purged == path,
+                Target::Prefix { host: only, path: prefix } => {
+                    path.starts_with(prefix) && only.as_ref().is_none_or(|only| only == host)
+                }
+                Target::Tag(tag) => tag == self.tag,
+                Target::All => true,
+            }
+    }
+
+    async fn begin(&self, store: &Arc<Store>) -> Option<Fill> {
+        let mut head = head(200, &format!("cache-tag: {}", self.tag));
+        let request = headers(&format!("v: {}", self.page.3));
+        head.variant = Selecting { headers: &request, spelling: "" }.variant(&headers("vary: v")).unwrap();
+        Fill::begin(store, store.ticket(), key(&url(self.page)), head, None)?.write(&self.body).await
+    }
+}
+
+/// The body of the page and whether it is stale.
+async fn read(store: &Store, page: Page) -> Option<(Bytes, bool)> {
+    let request = headers(&format!("v: {}", page.3));
+    let found = store.lookup(&key(&url(page)), Selecting { headers: &request, spelling: "" }).await?;
+    let body = match found.body {
+        Opened::Memory(bytes) => bytes,
+        Opened::Disk(reader) => reader.read_all().await.unwrap(),
+    };
+    Some((body, found.entry.expired_at().is_some()))
+}
+
+fn random_page(random: &mut fastrand::Rng) -> Page {
+    (HOSTS[random.usize(..2)], PATHS[random.usize(..3)], ["", "q"][random.usize(..2)], random.u8(..2))
+}
+
+fn random_target(random: &mut fastrand::Rng) -> Target {
+    let page = random_page(random);
+    match random.u8(..10) {
+        0..3 => Target::Url(url(page)),
+        3..5 => Target::Path(page.1.into()),
+        5..7 => Target::Prefix { host: random.bool().then(|| page.0.into()), path: page.1.into() },
+        7..9 => Target::Tag(TAGS[random.usize(..3)].into()),
+        _ => Target::All,
+    }
+}
+
+/// Fills overlap purges, bodies go to either tier, and the store is closed and reopened.
+#[tokio::test]
+async fn the_store_holds_exactly_what_no_purge_has_overtaken() {
+    for seed in 0..8 {
+        let (mut random, dir) = (fastrand::Rng::with_seed(seed), tempfile::tempdir().unwrap());
+        let mut store = open(dir.path()).await;
+        let mut stored: HashMap<Page, Version> = HashMap::new();
+        // The version is `None` once a hard purge has overtaken the fill.
+        let mut filling: Vec<(Fill, Option<Version>)> = Vec::new();
+        for step in 0..400_u32 {
+            let page = random_page(&mut random);
+            match random.u8(..40) {
+                0..12 => {
+                    let body = step.to_le_bytes().repeat(if random.u8(..8) == 0 { 40_000 } else { random.usize(..9) });
+                    let version = Version { page, tag: TAGS[random.usize(..3)], body, is_stale: false };
+                    filling.push((version.begin(&store).await.unwrap(), Some(version)));
+                }
+                12..23 if !filling.is_empty() => {
+                    let (fill, version) = filling.swap_remove(random.usize(..filling.len()));
+                    fill.finish().await;
+                    stored.extend(version.map(|version| (version.page, version)));
+                }
+                23..27 => {
+                    let (target, scope) = (random_target(&mut random), (random.u8(..4) == 0).then_some(page.0));
+                    let strategy = if random.bool() { Strategy::Hard } else { Strategy::Soft };
+                    let survives = |version: &mut Version| {
+                        let is_selected = version.is_selected(&target, scope);
+                        version.is_stale |= is_selected;
+                        !is_selected || strategy == Strategy::Soft
+                    };
+                    let expected = stored.values().filter(|version| version.is_selected(&target, scope)).count();
+                    stored.retain(|_, version| survives(version));
+                    filling.iter_mut().for_each(|(_, version)| drop(version.take_if(|version| !survives(version))));
+                    let hosts = scope.iter().map(|host| HostPattern::parse(host).unwrap()).collect();
+                    let reached = store.purge(Purge::new(vec![target], hosts, strategy, key)).await.unwrap();
+                    assert_eq!(reached, expected as u64, "seed {seed}, step {step}");
+                }
+                27 => {
+                    filling.clear();
+                    store.close().await;
+                    store = open(dir.path()).await;
+                }
+                _ => {
+                    let expected =
+                        stored.get(&page).map(|version| (Bytes::from(version.body.clone()), version.is_stale));
+                    assert!(read(&store, page).await == expected, "seed {seed}, step {step}, {page:?}");
+                }
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_fetch_older_than_the_whole_purge_log_is_not_stored() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path()).await;
+    let version = Version { page: ("a.test", "/", "", 0), tag: "t", body: vec![1], is_stale: false };
+    let fill = version.begin(&store).await.unwrap();
+    for tag in std::iter::once("t").chain(["other"; 200]) {
+        store.purge(Purge::new(vec![Target::Tag(tag.into())], Vec::new(), Strategy::Hard, key)).await.unwrap();
+    }
+    fill.finish().await;
+    assert_eq!(read(&store, version.page).await, None);
+}
+
+#[tokio::test]
+async fn a_purge_holds_before_the_disk_has_applied_it() {
+    let dir = tempfile::tempdir().unwrap();
+    let version = Version { page: ("a.test", "/", "", 0), tag: "t", body: Vec::new(), is_stale: false };
+    let store = open(dir.path()).await;
+    version.begin(&store).await.unwrap().finish().await;
+    store.close().await;
+
+    let store = open(dir.path()).await;
+    // The rest of a purge's work, with the disk as yet untold.
+    let purge = Purge::new(vec![Target::All], Vec::new(), Strategy::Hard, key);
+    store.locked.lock().fence.record(Arc::new(purge));
+    assert_eq!(read(&store, version.page).await, None);
+}

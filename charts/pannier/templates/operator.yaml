@@ -1,0 +1,78 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "pannier.metadata" . | nindent 2 }}
+  namespace: {{ .Release.Namespace }}
+spec:
+  replicas: 1
+  selector:
+    matchLabels:
+      {{- include "pannier.selector" . | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "pannier.selector" . | nindent 8 }}
+    spec:
+      serviceAccountName: pannier
+      {{- with .Values.image.pullSecrets }}
+      imagePullSecrets:
+        {{- range . }}
+        - name: {{ . | quote }}
+        {{- end }}
+      {{- end }}
+      {{- range $field := list "nodeSelector" "tolerations" "priorityClassName" }}
+      {{- with get $.Values.operator $field }}
+      {{ $field }}: {{ toJson . }}
+      {{- end }}
+      {{- end }}
+      containers:
+        - name: operator
+          image: {{ include "pannier.image" . | quote }}
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          command: [pannier-operator, run]
+          args:
+            - --purge-deadline={{ .Values.operator.purgeDeadline }}
+            - --sidecar-image={{ include "pannier.image" . }}
+            - --sidecar-pull-policy={{ .Values.image.pullPolicy }}
+            - --sidecar-memory={{ toJson .Values.sidecar.memory | trimAll "\"" }}
+            - --sidecar-disk={{ toJson .Values.sidecar.disk | trimAll "\"" }}
+            {{- with .Values.image.pullSecrets }}
+            - --sidecar-pull-secrets={{ join "," . }}
+            {{- end }}
+          ports:
+            - {name: webhook, containerPort: 9443}
+            - {name: sync, containerPort: 9444}
+            - {name: health, containerPort: 9090}
+          # The health port opens once the cluster is listed and the webhook has its CA.
+          startupProbe:
+            httpGet: {path: /health, port: health}
+            periodSeconds: 1
+            failureThreshold: 300
+          readinessProbe:
+            httpGet: {path: /health, port: health}
+            periodSeconds: 2
+          livenessProbe:
+            httpGet: {path: /health, port: health}
+            timeoutSeconds: 5
+          resources:
+            {{- toYaml .Values.operator.resources | nindent 12 }}
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 65532
+            runAsGroup: 65532
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "pannier.metadata" . | nindent 2 }}
+  namespace: {{ .Release.Namespace }}
+spec:
+  selector:
+    {{- include "pannier.selector" . | nindent 4 }}
+  ports:
+    - {name: webhook, port: 443, targetPort: webhook}
+    - {name: sync, port: 9444, targetPort: sync}

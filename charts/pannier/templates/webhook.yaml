@@ -1,0 +1,18 @@
+apiVersion: admissionregistration.k8s.io/v1
+kind: MutatingWebhookConfiguration
+metadata:
+  {{- include "pannier.metadata" . | nindent 2 }}
+webhooks:
+  - name: inject.pannier.dev
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    # Without the operator, a pod starts uncached and still serves.
+    failurePolicy: Ignore
+    timeoutSeconds: 5
+    objectSelector:
+      matchLabels: {pannier.dev/inject: "true"}
+    rules:
+      - {apiGroups: [""], apiVersions: [v1], resources: [pods], operations: [CREATE], scope: Namespaced}
+    # The operator fills in the caBundle.
+    clientConfig:
+      service: {name: pannier, namespace: {{ .Release.Namespace }}, path: /inject}

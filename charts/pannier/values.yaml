@@ -1,0 +1,23 @@
+# The one image of the operator and the sidecars. Build it from deploy/Dockerfile and push it to your registry.
+image:
+  repository: localhost/pannier
+  # The default is the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+  # Names of pull secrets, for the operator and for injected pods. Each must exist in the pod's namespace.
+  pullSecrets: []
+
+# The budgets of a sidecar whose pod has no pannier.dev/memory or pannier.dev/disk annotation.
+sidecar:
+  memory: 128Mi
+  disk: 1Gi
+
+operator:
+  # How long a CachePurge may be pending before it is marked Failed.
+  purgeDeadline: 10m
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 512Mi}
+  nodeSelector: {}
+  tolerations: []
+  priorityClassName: ""

@@ -1,0 +1,28 @@
+//! The real binary, seen only through its ports, files, log and exit status.
+
+mod caching;
+mod commands;
+mod privacy;
+mod proxying;
+mod purging;
+mod routes;
+mod storage;
+
+use pannier_tests::origin::Origin;
+use pannier_tests::sidecar::Sidecar;
+
+const FRESH: &str = "cache-control: max-age=600";
+/// Stale on arrival, and stored for its validator.
+const STALE: &str = "cache-control: max-age=600\nage: 700\netag: \"v\"";
+
+async fn start(script: &str, flags: &str) -> (Origin, Sidecar) {
+    let origin = Origin::start(script).await;
+    let sidecar = Sidecar::start(&origin, flags).await;
+    (origin, sidecar)
+}
+
+async fn start_with_route(script: &str, spec: &str) -> (Origin, Sidecar) {
+    let origin = Origin::start(script).await;
+    let sidecar = Sidecar::with_route(&origin, spec).await;
+    (origin, sidecar)
+}

@@ -1,0 +1,129 @@
+//! Promise 1: a finished purge is final.
+
+use pannier_tests::client::Reply;
+use pannier_tests::origin::Stage;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpSocket;
+
+use crate::{FRESH, STALE, start, start_with_route};
+
+#[tokio::test]
+async fn a_file_purge_takes_every_variant_and_spares_the_neighbours() {
+    let (_origin, cache) = start("vary: x-v", "").await;
+    let requests =
+        [("/caf%C3%A9?id=1", "x-v: 1"), ("/caf%c3%a9?id=1", "x-v: 2"), ("/caf%C3%A9?id=10", ""), ("/caf%C3%A9", "")];
+    for (target, headers) in requests {
+        cache.proxy.get(target, headers).await;
+    }
+    let purged = cache.proxy.send("PURGE", "http://SHOP.test:80/%63af%c3%a9?id=1", "purge-type: HARD , file").await;
+    assert_eq!((purged.status, &*purged.body), (200, r#"{"message":"success"}"#));
+    for ((target, headers), expected) in requests.into_iter().zip(["miss", "miss", "hit", "hit"]) {
+        assert_eq!(cache.proxy.send("GET", target, headers).await.header("x-wait0"), expected, "{target}");
+    }
+}
+
+#[tokio::test]
+async fn a_directory_purge_takes_a_prefix_of_one_host() {
+    let (_origin, cache) = start(FRESH, "").await;
+    let requests = [("/js/a", ""), ("/js/b/c?d", ""), ("/json", ""), ("/js/a", "Host: other.test")];
+    for (target, headers) in requests {
+        cache.proxy.get(target, headers).await;
+    }
+    assert_eq!(cache.proxy.purge("/js/", "dir,hard").await, 200);
+    assert_eq!(cache.proxy.purge("/js/", "dir,hard").await, 404);
+    for ((target, headers), expected) in requests.into_iter().zip(["miss", "miss", "hit", "hit"]) {
+        assert_eq!(cache.proxy.send("GET", target, headers).await.header("x-wait0"), expected, "{target}");
+    }
+}
+
+#[tokio::test]
+async fn a_plain_purge_is_soft_and_leads_to_revalidation() {
+    let (origin, cache) = start("etag: \"v\"", "").await;
+    cache.proxy.get("/", "").await;
+    assert_eq!(cache.proxy.send("PURGE", "/", "").await.status, 200);
+    origin.respond_with("status: 304");
+    assert_eq!(cache.proxy.send("GET", "/", "").await.header("cache-status"), "pannier; fwd=stale; fwd-status=304");
+    assert!(cache.proxy.send("GET", "/", "").await.header("cache-status").contains("hit"));
+}
+
+#[tokio::test]
+async fn only_a_well_formed_purge_straight_from_loopback_is_obeyed() {
+    let (_origin, cache) = start(FRESH, "").await;
+    cache.proxy.get("/", "").await;
+    for (headers, status) in [("x-forwarded-for: 127.0.0.1", 403), ("forwarded: for=a", 403), ("purge-type: hrad", 400)]
+    {
+        assert_eq!(cache.proxy.send("PURGE", "/", headers).await.status, status, "{headers}");
+    }
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.bind("127.0.0.6:0".parse().unwrap()).unwrap();
+    let (mut stream, mut reply) = (socket.connect(cache.proxy.0).await.unwrap(), String::new());
+    stream.write_all(b"PURGE / HTTP/1.0\r\nHost: shop.test\r\n\r\n").await.unwrap();
+    stream.read_to_string(&mut reply).await.unwrap();
+    assert!(reply.contains(" 403 "), "{reply}");
+    assert_eq!(cache.proxy.get("/", "").await, "hit render 1");
+}
+
+#[tokio::test]
+async fn a_purge_during_a_held_fetch_leaves_nothing_old() {
+    for stage in [Stage::Head, Stage::Body] {
+        for (target, purge_type) in [("/a/p", "file,hard"), ("/a/", "dir,hard"), ("/a/p", "file,soft")] {
+            let (origin, cache) = start(FRESH, "").await;
+            let hold = origin.hold(stage);
+            let mut opening = tokio::spawn(cache.proxy.open("GET", "/a/p", ""));
+            hold.reached.await.unwrap();
+            let begun = if stage == Stage::Body { Some((&mut opening).await) } else { None };
+            cache.proxy.purge(target, purge_type).await;
+            hold.release.send(()).unwrap();
+            let response = if let Some(begun) = begun { begun } else { opening.await };
+            assert_eq!(Reply::read(response.unwrap()).await.body, "render 1");
+            assert_eq!(cache.proxy.get("/a/p", "").await, "miss render 2", "{stage:?} {purge_type}");
+            assert_eq!(cache.proxy.get("/a/p", "").await, "hit render 2");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_purge_of_another_page_does_not_spoil_a_held_fetch() {
+    let (origin, cache) = start(FRESH, "").await;
+    let hold = origin.hold(Stage::Body);
+    let response = cache.proxy.open("GET", "/p", "").await;
+    cache.proxy.purge("/other", "hard").await;
+    hold.release.send(()).unwrap();
+    Reply::read(response).await;
+    assert_eq!(cache.proxy.get("/p", "").await, "hit render 1");
+}
+
+#[tokio::test]
+async fn a_purge_during_a_held_revalidation_leaves_nothing_old() {
+    let (origin, cache) = start(STALE, "").await;
+    cache.proxy.get("/", "").await;
+    origin.respond_with("status: 304");
+    let hold = origin.hold(Stage::Head);
+    let revalidating = tokio::spawn(cache.proxy.get("/", ""));
+    hold.reached.await.unwrap();
+    assert_eq!(cache.proxy.purge("/", "hard").await, 200);
+    hold.release.send(()).unwrap();
+    revalidating.await.unwrap();
+    origin.respond_with(FRESH);
+    assert_eq!(cache.proxy.get("/", "").await, "miss render 3");
+}
+
+#[tokio::test]
+async fn a_purged_page_does_not_stand_in_for_a_dead_origin() {
+    let (origin, cache) = start(STALE, "").await;
+    cache.proxy.get("/", "").await;
+    cache.proxy.purge("/", "hard").await;
+    origin.stop().await;
+    assert_eq!(cache.proxy.send("GET", "/", "").await.status, 502);
+}
+
+#[tokio::test]
+async fn a_page_purged_under_one_rule_does_not_return_with_an_earlier_one() {
+    let (_origin, mut cache) = start_with_route(FRESH, "{}").await;
+    cache.proxy.get("/p?a=1", "").await;
+    cache.set_route("{rules: [{query: {keep: []}}]}");
+    cache.logged("routes reloaded").await;
+    cache.proxy.purge("/p?a=1", "hard").await;
+    cache.set_route("{}");
+    assert_eq!(cache.crash(|_| {}).await.proxy.get("/p?a=1", "").await, "miss render 2");
+}

@@ -1,0 +1,91 @@
+//! An HTTP client that sends just what it is told to, on a new connection each time.
+
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+use http::{HeaderMap, Request, Response};
+use http_body_util::{BodyExt, Empty};
+use hyper::body::Incoming;
+use hyper_util::rt::TokioIo;
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use crate::origin::pattern;
+use crate::{DEADLINE, fields};
+
+#[derive(Clone, Copy)]
+pub struct Client(pub SocketAddr);
+
+#[derive(Debug)]
+pub struct Reply {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub body: String,
+}
+
+impl Reply {
+    pub async fn read(response: Response<Incoming>) -> Self {
+        let (head, body) = response.into_parts();
+        let body = timeout(DEADLINE, body.collect()).await.unwrap().unwrap().to_bytes();
+        Self { status: head.status.as_u16(), headers: head.headers, body: String::from_utf8_lossy(&body).into() }
+    }
+
+    /// Empty if there is none.
+    pub fn header(&self, name: &str) -> &str {
+        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+    }
+
+    /// `X-Wait0` and the body, such as `hit render 1`.
+    pub fn brief(&self) -> String {
+        format!("{} {}", self.header("x-wait0"), self.body)
+    }
+}
+
+impl Client {
+    /// The host is `shop.test` unless `headers` give one.
+    pub async fn open(self, method: &str, target: &str, headers: &str) -> Response<Incoming> {
+        let mut request = Request::builder().method(method).uri(target);
+        for (name, value) in fields(headers).chain((!headers.contains("Host: ")).then_some(("host", "shop.test"))) {
+            request = request.header(name, value);
+        }
+        let stream = TokioIo::new(TcpStream::connect(self.0).await.unwrap());
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await.unwrap();
+        tokio::spawn(connection);
+        timeout(DEADLINE, sender.send_request(request.body(Empty::<Bytes>::new()).unwrap())).await.unwrap().unwrap()
+    }
+
+    pub async fn send(self, method: &str, target: &str, headers: &str) -> Reply {
+        Reply::read(self.open(method, target, headers).await).await
+    }
+
+    /// See [`Reply::brief`].
+    pub async fn get(self, target: &str, headers: &str) -> String {
+        self.send("GET", target, headers).await.brief()
+    }
+
+    pub async fn purge(self, target: &str, purge_type: &str) -> u16 {
+        self.send("PURGE", target, &format!("Purge-Type: {purge_type}")).await.status
+    }
+
+    /// Fetches `size` bytes of the origin's pattern, checks every one, and returns the `Cache-Status`.
+    pub async fn download(self, size: usize, query: &str) -> String {
+        let (head, mut body) = self.open("GET", &format!("/bytes/{size}?{query}"), "").await.into_parts();
+        let mut offset = 0;
+        while let Some(frame) = timeout(DEADLINE, body.frame()).await.unwrap() {
+            for piece in frame.unwrap().into_data().unwrap().chunks(1 << 16) {
+                assert!(piece == pattern(offset, piece.len()), "wrong bytes at {offset}");
+                offset += piece.len();
+            }
+        }
+        assert_eq!(offset, size);
+        head.headers["cache-status"].to_str().unwrap().into()
+    }
+
+    /// A connection on which `text` has been written.
+    pub async fn raw(self, text: &str) -> TcpStream {
+        let mut stream = TcpStream::connect(self.0).await.unwrap();
+        stream.write_all(text.as_bytes()).await.unwrap();
+        stream
+    }
+}

@@ -1,0 +1,130 @@
+//! The real binary, as a child process with a directory of its own.
+
+use std::path::{Path, PathBuf};
+use std::process::{ExitStatus, Stdio};
+
+use tempfile::TempDir;
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::{Child, Command};
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use crate::DEADLINE;
+use crate::client::Client;
+use crate::origin::Origin;
+
+/// A command for the `pannier` that was built beside this test.
+pub fn pannier() -> Command {
+    let binary = std::env::current_exe().unwrap().parent().unwrap().with_file_name("pannier");
+    assert!(binary.exists(), "build the workspace first, or use tests/run");
+    let mut command = Command::new(binary);
+    command.env_clear().kill_on_drop(true);
+    command
+}
+
+pub struct Sidecar {
+    pub proxy: Client,
+    pub admin: Client,
+    child: Child,
+    log: watch::Receiver<String>,
+    args: Vec<String>,
+    /// The working directory, with `data` and `routes.yaml`.
+    pub dir: TempDir,
+}
+
+impl Sidecar {
+    pub async fn start(origin: &Origin, flags: &str) -> Self {
+        Self::start_in(TempDir::new().unwrap(), origin, flags).await
+    }
+
+    /// `spec` is that of one `CacheRoute`.
+    pub async fn with_route(origin: &Origin, spec: &str) -> Self {
+        let dir = TempDir::new().unwrap();
+        write_route(dir.path(), spec);
+        Self::start_in(dir, origin, "--routes routes.yaml").await
+    }
+
+    pub async fn start_in(dir: TempDir, origin: &Origin, flags: &str) -> Self {
+        let line = format!(
+            "serve --upstream http://{} --listen 127.0.0.1:0 --admin-listen 127.0.0.1:0 --data-dir data {flags}",
+            origin.address
+        );
+        Self::spawn(dir, line.split_whitespace().map(String::from).collect()).await
+    }
+
+    async fn spawn(dir: TempDir, args: Vec<String>) -> Self {
+        let mut child = pannier().args(&args).current_dir(&dir).stderr(Stdio::piped()).spawn().unwrap();
+        let (append, mut log) = watch::channel(String::new());
+        let mut lines = BufReader::new(child.stderr.take().unwrap()).lines();
+        tokio::spawn(async move {
+            while let Ok(Some(line)) = lines.next_line().await {
+                eprintln!("{line}");
+                append.send_modify(|log| *log += &format!("{line}\n"));
+            }
+        });
+        let text = await_text(&mut log, "listening").await;
+        let port =
+            |name| Client(text.split_whitespace().find_map(|word| word.strip_prefix(name)).unwrap().parse().unwrap());
+        Self { proxy: port("proxy="), admin: port("admin="), child, log, args, dir }
+    }
+
+    /// Waits until the log has `text`, and returns all of it.
+    pub async fn logged(&mut self, text: &str) -> String {
+        await_text(&mut self.log, text).await
+    }
+
+    pub fn set_route(&self, spec: &str) {
+        write_route(self.dir.path(), spec);
+    }
+
+    /// Returns once all that was stored so far is on disk, since a purge is durable only after what came before it.
+    pub async fn settle(&self) {
+        assert_eq!(self.proxy.purge("/never-requested", "hard").await, 404);
+    }
+
+    /// Sends SIGKILL if it still runs, lets `meanwhile` at the data directory, and starts again.
+    pub async fn crash(mut self, meanwhile: impl FnOnce(&Path)) -> Self {
+        let _ = self.child.kill().await;
+        meanwhile(&self.data());
+        Self::spawn(self.dir, self.args).await
+    }
+
+    pub async fn signal(&self, name: &str) {
+        signal(&self.child, name).await;
+    }
+
+    pub async fn exit_status(&mut self) -> ExitStatus {
+        timeout(DEADLINE, self.child.wait()).await.unwrap().unwrap()
+    }
+
+    pub fn data(&self) -> PathBuf {
+        self.dir.path().join("data")
+    }
+
+    /// The most RSS that the process has had.
+    pub fn peak_rss_mib(&self) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id().unwrap())).unwrap();
+        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        line.trim_end_matches("kB").trim().parse::<u64>().unwrap().div_ceil(1024)
+    }
+}
+
+pub async fn signal(child: &Child, name: &str) {
+    let kill = format!("kill -{name} {}", child.id().unwrap());
+    assert!(Command::new("sh").args(["-c", &kill]).status().await.unwrap().success());
+}
+
+/// Every file under `dir`.
+pub fn files(dir: &Path) -> Vec<PathBuf> {
+    let paths = std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());
+    paths.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
+}
+
+fn write_route(dir: &Path, spec: &str) {
+    std::fs::write(dir.join("routes.yaml"), format!("kind: CacheRoute\nspec: {spec}\n")).unwrap();
+}
+
+async fn await_text(log: &mut watch::Receiver<String>, text: &str) -> String {
+    let found = timeout(DEADLINE, log.wait_for(|log| log.contains(text))).await.ok().and_then(Result::ok);
+    found.unwrap_or_else(|| panic!("the log never said {text:?}")).clone()
+}
