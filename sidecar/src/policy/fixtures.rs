@@ -1,6 +1,6 @@
 //! Messages for tests, written as header lines.
 
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use pannier_crds::route::Rule;
 
 use super::head::{Head, Timing};
@@ -14,7 +14,7 @@ pub const T0: Millis = 1_000_000_000_000;
 pub fn headers(lines: &str) -> HeaderMap {
     let field = |line: &str| {
         let (name, value) = line.split_once(':').unwrap();
-        (name.parse::<HeaderName>().unwrap(), value.trim().parse().unwrap())
+        (name.parse::<HeaderName>().unwrap(), HeaderValue::from_bytes(value.trim().as_bytes()).unwrap())
     };
     lines.lines().map(field).collect()
 }

@@ -133,7 +133,9 @@ async fn the_store_holds_exactly_what_no_purge_has_overtaken() {
                 _ => {
                     let expected =
                         stored.get(&page).map(|version| (Bytes::from(version.body.clone()), version.is_stale));
-                    assert!(read(&store, page).await == expected, "seed {seed}, step {step}, {page:?}");
+                    let found = read(&store, page).await;
+let brief = |read: &Option<(Bytes, bool)>| read.as_ref().map(|(body, stale)| (body.len(), body.first().copied(), *stale));
+assert!(found == expected, "seed {seed}, step {step}: {:?}, not {:?}", brief(&found), brief(&expected));
                 }
             }
         }
