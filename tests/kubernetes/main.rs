@@ -83,7 +83,7 @@ fn install() {
     let image = setting("PANNIER_TEST_IMAGE");
     let (repository, tag) = image.rsplit_once(':').unwrap();
     helm(&format!(
-        "install pannier-test {ROOT}/charts/pannier --wait --set image.repository={repository} --set-string image.tag={tag}"
+        "install pannier-test {ROOT}/charts/pannier --wait --timeout 90s --set image.repository={repository} --set-string image.tag={tag}"
     ));
 }
 

@@ -75,9 +75,13 @@ impl Drop for Cleanup {
     fn drop(&mut self) {
         if std::thread::panicking() {
             let operator_log = format!("-n {OPERATOR_NAMESPACE} logs deploy/pannier --tail=40");
-            for line in
-                ["get pods -A", "get events", "get pannier -o yaml", "logs -l app=shop -c pannier", &operator_log]
-            {
+            for line in [
+                "get pods -A",
+                "get events",
+                "get cacheroutes,cachepurges -o yaml",
+                "logs -l app=shop -c pannier",
+                &operator_log,
+            ] {
                 eprintln!("--- kubectl {line}\n{}", try_kubectl(line, "").unwrap_or_else(|error| error));
             }
             let release = "mutatingwebhookconfigurations,clusterroles,clusterrolebindings -l app.kubernetes.io/instance=pannier-test";

@@ -164,10 +164,13 @@ impl Store {
         if Self::admit(&locked.fence, ticket, entry).is_some()
             && self.ram.insert(&mut locked.index, entry)
             && let Some(disk) = &self.disk
-            // When the disk is too far behind, the entry stays in RAM alone.
-            && (lease.cover(entry.weight()) || files.is_some())
         {
-            disk.put(Arc::clone(entry), lease, files);
+            if lease.cover(entry.weight()) || files.is_some() {
+                disk.put(Arc::clone(entry), lease, files);
+            } else {
+                // The disk is too far behind: the entry stays in RAM alone, and an older one must not outlast it.
+                disk.forget(entry.identity());
+            }
         }
     }
 

@@ -28,7 +28,7 @@ fn url((host, path, query, _): Page) -> Url {
 }
 
 async fn open(dir: &Path) -> Arc<Store> {
-    Store::open(Options { memory: 1 << 20, disk: 64 << 20, data_dir: dir.into() }).await.unwrap()
+    Store::open(Options { memory: 4 << 20, disk: 64 << 20, data_dir: dir.into() }).await.unwrap()
 }
 
 #[derive(Clone, Debug)]
@@ -101,13 +101,18 @@ async fn the_store_holds_exactly_what_no_purge_has_overtaken() {
             let page = random_page(&mut random);
             match random.u8(..40) {
                 0..12 => {
-                    let body = step.to_le_bytes().repeat(if random.u8(..8) == 0 { 40_000 } else { random.usize(..9) });
+                    let body = step.to_le_bytes().repeat(if random.u8(..8) == 0 { 70_000 } else { random.usize(..9) });
                     let version = Version { page, tag: TAGS[random.usize(..3)], body, is_stale: false };
                     filling.push((version.begin(&store).await.unwrap(), Some(version)));
                 }
                 12..23 if !filling.is_empty() => {
                     let (fill, version) = filling.swap_remove(random.usize(..filling.len()));
                     fill.finish().await;
+                    // A disk that falls behind may skip an entry, so wait for it, half of the time after a read.
+                    if let Some(version) = version.as_ref().filter(|_| random.bool()) {
+                        assert!(read(&store, version.page).await.is_some());
+                    }
+                    store.purge(Purge::new(Vec::new(), Vec::new(), Strategy::Hard, key)).await.unwrap();
                     stored.extend(version.map(|version| (version.page, version)));
                 }
                 23..27 => {
@@ -134,8 +139,15 @@ async fn the_store_holds_exactly_what_no_purge_has_overtaken() {
                     let expected =
                         stored.get(&page).map(|version| (Bytes::from(version.body.clone()), version.is_stale));
                     let found = read(&store, page).await;
-let brief = |read: &Option<(Bytes, bool)>| read.as_ref().map(|(body, stale)| (body.len(), body.first().copied(), *stale));
-assert!(found == expected, "seed {seed}, step {step}: {:?}, not {:?}", brief(&found), brief(&expected));
+                    let brief = |read: &Option<(Bytes, bool)>| {
+                        read.as_ref().map(|(body, stale)| (body.len(), body.first().copied(), *stale))
+                    };
+                    assert!(
+                        found == expected,
+                        "seed {seed}, step {step}: {:?}, not {:?}",
+                        brief(&found),
+                        brief(&expected)
+                    );
                 }
             }
         }
@@ -148,11 +160,24 @@ async fn a_fetch_older_than_the_whole_purge_log_is_not_stored() {
     let store = open(dir.path()).await;
     let version = Version { page: ("a.test", "/", "", 0), tag: "t", body: vec![1], is_stale: false };
     let fill = version.begin(&store).await.unwrap();
-    for tag in std::iter::once("t").chain(["other"; 200]) {
+    for tag in std::iter::once("t").chain(["other"; 500]) {
         store.purge(Purge::new(vec![Target::Tag(tag.into())], Vec::new(), Strategy::Hard, key)).await.unwrap();
     }
     fill.finish().await;
     assert_eq!(read(&store, version.page).await, None);
+}
+
+#[tokio::test]
+async fn a_large_body_that_is_read_while_it_is_being_indexed_stays() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(dir.path()).await;
+    let version = Version { page: ("a.test", "/", "", 0), tag: "t", body: vec![1; 1 << 20], is_stale: false };
+    version.begin(&store).await.unwrap().finish().await;
+    let request = headers("v: 0");
+    let reading = store.lookup(&key(&url(version.page)), Selecting { headers: &request, spelling: "" }).await.unwrap();
+    store.close().await;
+    drop(reading);
+    assert!(read(&*open(dir.path()).await, version.page).await.is_some());
 }
 
 #[tokio::test]

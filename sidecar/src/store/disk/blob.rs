@@ -19,11 +19,18 @@ pub struct BlobWriter {
     /// Less than a block, which waits for more.
     tail: Vec<u8>,
     lease: Lease,
+    is_kept: bool,
 }
 
 impl BlobWriter {
     pub(super) fn new(disk: Arc<Disk>) -> Self {
-        Self { blob: Blob { id: disk.new_id(), len: 0 }, tail: Vec::new(), lease: disk.budget.lease(), disk }
+        Self {
+            blob: Blob { id: disk.new_id(), len: 0 },
+            tail: Vec::new(),
+            lease: disk.budget.lease(),
+            is_kept: false,
+            disk,
+        }
     }
 
     /// `None` if there is no room or the disk fails.
@@ -57,13 +64,15 @@ impl BlobWriter {
 
     /// The index has taken the files over.
     pub(super) fn keep(mut self) {
-        self.blob.len = 0;
+        self.is_kept = true;
     }
 }
 
 impl Drop for BlobWriter {
     fn drop(&mut self) {
-        self.disk.chunks.remove(self.blob);
+        if !self.is_kept {
+            self.disk.chunks.remove(self.blob);
+        }
     }
 }
 
