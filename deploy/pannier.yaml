@@ -638,6 +638,8 @@ metadata:
   namespace: pannier-system
 spec:
   replicas: 1
+  # Gives the Service time to route to the webhook, so that pods created just after an install are injected.
+  minReadySeconds: 3
   selector:
     matchLabels:
       app.kubernetes.io/name: pannier

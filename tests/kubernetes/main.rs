@@ -57,8 +57,9 @@ fn idle_pod(name: &str, labels: &str) {
 }
 
 /// `X-Wait0` and the body of a product's page at `address`, fetched from inside the cluster.
+/// The timeout is outside wget because its own `-T` crashes in Debian's BusyBox.
 fn product(address: &str, id: u32) -> (String, String) {
-    let script = format!("wget -qSO- -T 10 --header 'Host: shop' http://{address}/cgi-bin/product/{id} 2>&1");
+    let script = format!("timeout 10 wget -qSO- --header 'Host: shop' http://{address}/cgi-bin/product/{id} 2>&1");
     let text = try_kubectl("exec -i client -- sh", &script).unwrap();
     let line =
         |start: &str| text.lines().find_map(|line| line.trim().strip_prefix(start)).unwrap_or_default().to_owned();
@@ -124,7 +125,7 @@ fn the_example_is_cached() {
     let table = kubectl("get croute");
     assert!(table.contains("3/3") && table.contains("True"), "{table}");
 
-    eventually("the Service", || try_kubectl("exec client -- wget -qO- -T 2 http://shop/healthy", "").is_ok());
+    eventually("the Service", || try_kubectl("exec client -- timeout 2 wget -qO- http://shop/healthy", "").is_ok());
     let outcomes: Vec<_> = (0..12).map(|_| product("shop", 9).0).collect();
     assert!(outcomes.iter().filter(|outcome| *outcome == "hit").count() >= 9, "{outcomes:?}");
 }

@@ -5,6 +5,8 @@ metadata:
   namespace: {{ .Release.Namespace }}
 spec:
   replicas: 1
+  # Gives the Service time to route to the webhook, so that pods created just after an install are injected.
+  minReadySeconds: 3
   selector:
     matchLabels:
       {{- include "pannier.selector" . | nindent 6 }}
