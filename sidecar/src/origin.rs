@@ -7,7 +7,7 @@ use std::time::Duration;
 use http::header::{CONNECTION, DATE, HeaderName, TE, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Uri, Version, request, uri};
 use http_body_util::BodyExt;
-use hyper::body::Body as _;
+use hyper::body::{Body as _, Incoming};
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::client::legacy::{self, Client};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
@@ -82,6 +82,26 @@ impl Origin {
             Uri::builder().scheme(uri::Scheme::HTTP).authority(to.authority.clone()).path_and_query(target).build()?;
         head.version = Version::HTTP_11;
 
+        // The application may close a pooled connection just as a request sets out. Only a request that can have had no
+        // effect is sent again (RFC 9110 9.2.2).
+        let repeatable = (head.method.is_safe() && body.is_end_stream()).then(|| head.clone());
+        let mut response = match (self.attempt(head, body).await, repeatable) {
+            (Err(OriginError::Failed(error)), Some(head)) if !error.is_connect() => {
+                self.attempt(head, Body::default()).await?
+            }
+            (response, _) => response?,
+        };
+        *response.version_mut() = Version::HTTP_11;
+        remove_hop_by_hop(response.headers_mut());
+        if !response.headers().contains_key(DATE)
+            && let Ok(now) = httpdate::fmt_http_date(std::time::SystemTime::now()).parse()
+        {
+            response.headers_mut().insert(DATE, now);
+        }
+        Ok(response.map(|body| body::received(body, self.timeouts.idle)))
+    }
+
+    async fn attempt(&self, mut head: request::Parts, body: Body) -> Result<Response<Incoming>, OriginError> {
         // The client drops a body when it has sent it, which starts the header timeout.
         let (sending, sent) = oneshot::channel::<()>();
         let body = match body.is_end_stream() {
@@ -103,18 +123,10 @@ impl Origin {
             let _ = sent.await;
             tokio::time::sleep(self.timeouts.header).await;
         };
-        let mut response = tokio::select! {
-            response = self.client.request(Request::from_parts(head, body)) => response?,
-            () = deadline => return Err(OriginError::Timeout),
-        };
-        *response.version_mut() = Version::HTTP_11;
-        remove_hop_by_hop(response.headers_mut());
-        if !response.headers().contains_key(DATE)
-            && let Ok(now) = httpdate::fmt_http_date(std::time::SystemTime::now()).parse()
-        {
-            response.headers_mut().insert(DATE, now);
+        tokio::select! {
+            response = self.client.request(Request::from_parts(head, body)) => Ok(response?),
+            () = deadline => Err(OriginError::Timeout),
         }
-        Ok(response.map(|body| body::received(body, self.timeouts.idle)))
     }
 }
 

@@ -5,6 +5,7 @@ mod commands;
 mod privacy;
 mod proxying;
 mod purging;
+mod ranges;
 mod routes;
 mod storage;
 

@@ -29,6 +29,8 @@ async fn the_host_is_kept_the_client_is_noted_and_hop_by_hop_fields_are_dropped(
     assert_eq!(seen.headers["host"], "Shop.test:8080");
     assert_eq!(seen.headers["x-forwarded-for"], "192.0.2.1, 127.0.0.1");
     assert_eq!(seen.headers.len(), 2, "{seen:?}");
+    cache.proxy.get("/plain", "").await;
+    assert_eq!(origin.last_request().headers.get_all("host").iter().collect::<Vec<_>>(), ["shop.test"]);
 }
 
 #[tokio::test]
@@ -109,4 +111,14 @@ async fn sigterm_fails_readiness_and_lets_a_request_finish() {
     assert_eq!(Reply::read(response).await.body, "render 1");
     assert!(cache.exit_status().await.success());
     assert_eq!(cache.crash(|_| {}).await.proxy.get("/health", "").await, "hit render 1");
+}
+
+#[tokio::test]
+async fn only_a_safe_request_is_sent_again_when_its_connection_closes() {
+    let (origin, cache) = start("cache-control: no-store", "").await;
+    for (method, status, next) in [("GET", 200, "bypass render 3"), ("POST", 502, "bypass render 5")] {
+        drop(origin.hold(Stage::Head));
+        assert_eq!(cache.proxy.send(method, "/", "").await.status, status);
+        assert_eq!(cache.proxy.get("/", "").await, next);
+    }
 }

@@ -3,7 +3,6 @@
 //! A page's body is `render N`, where N counts requests. `/bytes/SIZE` is that many bytes of a pattern, with no length
 //! if the query is `chunked`. `/echo` streams the request's body back, and `/socket` echoes after an upgrade.
 
-use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::{Arc, LazyLock, Mutex};
 
@@ -41,7 +40,7 @@ pub enum Stage {
     Body,
 }
 
-/// Holds one response back. Dropping it unreleased breaks the response's body.
+/// Holds one response back. Dropping it unreleased breaks the connection there.
 pub struct Hold {
     pub reached: oneshot::Receiver<()>,
     pub release: oneshot::Sender<()>,
@@ -114,7 +113,7 @@ async fn serve(listener: TcpListener, state: Arc<Mutex<State>>) {
     }
 }
 
-async fn respond(state: Arc<Mutex<State>>, mut request: Request<Incoming>) -> Result<Response<Body>, Infallible> {
+async fn respond(state: Arc<Mutex<State>>, mut request: Request<Incoming>) -> std::io::Result<Response<Body>> {
     let upgrade = hyper::upgrade::on(&mut request);
     let (head, received) = request.into_parts();
     let (script, render, hold) = {
@@ -145,7 +144,7 @@ async fn respond(state: Arc<Mutex<State>>, mut request: Request<Incoming>) -> Re
     if let Some((stage, reach, released)) = hold {
         let _ = reach.send(());
         if stage == Stage::Head {
-            let _ = released.await;
+            released.await.map_err(std::io::Error::other)?;
         } else {
             let rest = async move { released.await.map(|()| render.to_string()).map_err(std::io::Error::other) };
             let texts = stream::iter([Ok("render ".to_owned())]).chain(stream::once(rest));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, SET_COOKIE};
+use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE, SET_COOKIE};
 use http::{Method, Response, StatusCode, request};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
@@ -144,8 +144,8 @@ impl Exchange {
         let stored = self.store(ticket, &mut response, timing).await;
         // The origin's latest word on the public page is that it is not to be cached, or is gone.
         let is_withdrawn = matches!(stored, Err(Refusal::NoStore | Refusal::Private | Refusal::Status))
-            && response.status().as_u16() < 500
-            && response.status() != StatusCode::NOT_MODIFIED;
+            && !response.status().is_server_error()
+            && !storable::is_about_the_request(response.status());
         if let Some(found) = found.filter(|_| is_withdrawn && self.is_keyed_whole && !self.ask.personal) {
             self.engine.store.forget(&found.entry);
         }
@@ -198,7 +198,7 @@ impl Exchange {
     fn refresh_behind(&self) {
         let mut request = self.request.clone();
         request.method = Method::GET;
-        for name in [IF_NONE_MATCH, IF_MODIFIED_SINCE] {
+        for name in [IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_RANGE, RANGE] {
             request.headers.remove(name);
         }
         if !self.is_keyed_whole {

@@ -2,6 +2,7 @@
 
 mod exchange;
 mod outcome;
+mod partial;
 mod refresh;
 pub mod respond;
 

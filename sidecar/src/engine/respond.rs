@@ -6,9 +6,11 @@ use http::{HeaderValue, Method, Response, StatusCode, request};
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Frame};
 
+use super::partial;
 use crate::body::{self, Body};
 use crate::clock;
 use crate::policy::conditional::is_not_modified;
+use crate::policy::range;
 use crate::store::{BlobReader, Entry, Fill, Opened};
 
 pub fn text(status: StatusCode, message: &str) -> Response<Body> {
@@ -29,9 +31,15 @@ pub fn stored(request: &request::Parts, entry: &Entry, content: Opened) -> Respo
         }
         return response;
     }
+    let len = entry.content.size();
+    if request.method == Method::GET
+        && let Some(ranges) = range::requested(&request.headers, &entry.head, len)
+    {
+        return partial::response(response.into_parts().0.headers, content, len, &ranges);
+    }
     *response.status_mut() = entry.head.status;
     if entry.head.status != StatusCode::NO_CONTENT {
-        response.headers_mut().insert(CONTENT_LENGTH, entry.content.size().into());
+        response.headers_mut().insert(CONTENT_LENGTH, len.into());
     }
     if request.method != Method::HEAD {
         let next = |mut reader: BlobReader| async { Ok(reader.next().await?.map(|data| (Frame::data(data), reader))) };

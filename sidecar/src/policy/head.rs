@@ -10,14 +10,13 @@ use super::vary::Variant;
 use crate::clock::Millis;
 
 /// Fields that are for the one client whose request caused them, or that are written afresh for each.
-const NEVER_STORED: [&str; 8] = [
+const NEVER_STORED: [&str; 7] = [
     "set-cookie",
     "set-cookie2",
     "authentication-info",
     "proxy-authenticate",
     "proxy-authentication-info",
     "proxy-authorization",
-    "clear-site-data",
     "content-length",
 ];
 

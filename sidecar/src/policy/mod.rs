@@ -7,6 +7,7 @@ pub mod fields;
 pub mod freshness;
 pub mod head;
 pub mod key;
+pub mod range;
 pub mod request;
 pub mod storable;
 pub mod tags;

@@ -1,6 +1,6 @@
 //! What a request asks of the cache, and whether it may use the cache at all.
 
-use http::header::{ACCEPT, AUTHORIZATION, COOKIE, IF_MATCH, IF_UNMODIFIED_SINCE, RANGE, UPGRADE};
+use http::header::{ACCEPT, AUTHORIZATION, COOKIE, IF_MATCH, IF_UNMODIFIED_SINCE, UPGRADE};
 use http::{HeaderMap, Method};
 use pannier_crds::route::Rule;
 use pannier_crds::url::Url;
@@ -55,7 +55,7 @@ pub enum Bypass {
     Method,
     /// An upgrade or an event stream.
     Stream,
-    /// A GET with a body, a range, or a precondition that only the origin can judge.
+    /// A GET with a body, or with a precondition that only the origin can judge.
     Request,
     /// Too long, or with dot segments, which rules and the application could read differently.
     Url,
@@ -73,7 +73,7 @@ pub fn bypass(method: &Method, url: &Url, headers: &HeaderMap, has_body: bool, r
         Some(Bypass::Header)
     } else if headers.contains_key(UPGRADE) || members(headers, ACCEPT).any(is_event_stream) {
         Some(Bypass::Stream)
-    } else if has_body || [RANGE, IF_MATCH, IF_UNMODIFIED_SINCE].iter().any(|name| headers.contains_key(name)) {
+    } else if has_body || [IF_MATCH, IF_UNMODIFIED_SINCE].iter().any(|name| headers.contains_key(name)) {
         Some(Bypass::Request)
     } else if url.path.len() + url.query.len() > MAX_TARGET || url.path.split('/').any(|s| s == "." || s == "..") {
         Some(Bypass::Url)

@@ -68,11 +68,14 @@ pub fn check(head: &Head, received: &HeaderMap, ask: &Ask, supplied: Supplied) -
 
 fn is_storable_status(head: &Head) -> bool {
     let heuristic = matches!(head.status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501);
-    // These answer something about one request that is not in the key, so they would spoil the page for others.
-    let about_the_request = matches!(head.status.as_u16(), 100..200 | 206 | 304 | 412 | 416 | 417 | 428 | 429 | 431);
     let understood = !head.directives.must_understand || head.status.canonical_reason().is_some();
     let marked = head.origin_lifetime.is_some() || head.directives.public;
-    (heuristic || marked) && understood && !about_the_request
+    (heuristic || marked) && understood && !is_about_the_request(head.status)
+}
+
+/// Whether the status answers something in one request that is not in the key, and so says nothing of the page.
+pub fn is_about_the_request(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 100..200 | 206 | 304 | 408 | 412 | 416 | 417 | 428 | 429 | 431)
 }
 
 /// The statuses that `stale-if-error` covers (RFC 5861 4).

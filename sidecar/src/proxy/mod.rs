@@ -36,7 +36,10 @@ async fn handle(engine: &Arc<Engine>, client: IpAddr, mut request: Request<Incom
     let host = request.headers().get(HOST).cloned();
     let headers = request.headers_mut();
     remove_hop_by_hop(headers);
-    headers.extend(host.map(|host| (HOST, host)));
+    // `Connection` may have named it, but the key was made from it.
+    if let Some(host) = host {
+        headers.insert(HOST, host);
+    }
     if is_websocket {
         headers.extend(upgrade_fields());
     }

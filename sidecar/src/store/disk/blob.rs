@@ -109,6 +109,15 @@ impl BlobReader {
         Ok(Some(data.into()))
     }
 
+    /// Some bytes from `offset` on, which is within the body.
+    pub async fn read_at(&mut self, offset: u64) -> io::Result<Bytes> {
+        let into_block = offset % BLOCK as u64;
+        if offset >= BLOCK as u64 || self.ahead.is_none() {
+            (self.offset, self.ahead) = (offset - into_block, None);
+        }
+        Ok(self.next().await?.ok_or(io::ErrorKind::UnexpectedEof)?.slice(into_block as usize..))
+    }
+
     pub async fn read_all(mut self) -> io::Result<Bytes> {
         let mut all = Vec::with_capacity(self.pin.blob.len as usize);
         while let Some(data) = self.next().await? {
