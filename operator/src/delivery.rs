@@ -36,10 +36,9 @@ pub fn is_open(purge: &CachePurge) -> bool {
 fn scope(purge: &CachePurge, routes: &[Arc<CacheRoute>], pod: &Pod) -> Option<Vec<String>> {
     let is_named = |route: &&Arc<CacheRoute>| purge.spec.routes.contains(&route.name_any()) && selects(route, pod);
     let named: Vec<_> = routes.iter().filter(is_named).collect();
-    // An invalid route runs as an earlier generation, whose hosts may be others.
-    if purge.spec.routes.is_empty()
-        || named.iter().any(|route| route.spec.hosts.is_empty() || route.spec.validate().is_err())
-    {
+    // While any of its routes is invalid, a sidecar runs earlier generations, whose hosts may be others.
+    let is_behind = || routes.iter().any(|route| selects(route, pod) && route.spec.validate().is_err());
+    if purge.spec.routes.is_empty() || named.iter().any(|route| route.spec.hosts.is_empty() || is_behind()) {
         return Some(Vec::new());
     }
     let mut hosts: Vec<_> = named.iter().flat_map(|route| route.spec.hosts.clone()).collect();
@@ -93,5 +92,11 @@ mod tests {
         assert_eq!(assigned.routes.iter().map(|route| &route.name).collect::<Vec<_>>(), ["a", "b"]);
         let purges: Vec<_> = assigned.purges.iter().map(|purge| (&purge.name[..], purge.hosts.join(","))).collect();
         assert_eq!(purges, [("all", String::new()), ("of-b", "b.test".into())]);
+    }
+
+    #[test]
+    fn a_purge_covers_every_host_of_a_pod_that_may_run_earlier_routes() {
+        let routes = [route("shop", "shop", &["a.test"]), route("broken", "shop", &["not a host"])];
+        assert_eq!(scope(&purge("x", &["shop"]), &routes, &pod("p", "shop")), Some(Vec::new()));
     }
 }

@@ -2,6 +2,7 @@
 
 mod caching;
 mod commands;
+mod limits;
 mod privacy;
 mod proxying;
 mod purging;

@@ -17,7 +17,7 @@ fn from_install_to_uninstall() {
         kubectl(&format!("label namespace {namespace} pod-security.kubernetes.io/enforce=restricted"));
     }
     let _cleanup = Cleanup;
-    let steps: [(&str, fn()); 11] = [
+    let steps: [(&str, fn()); 12] = [
         ("install", install),
         ("bad resources are rejected at apply", bad_resources_are_rejected),
         ("a purge with nowhere to go fails", a_purge_with_nowhere_to_go_fails),
@@ -28,6 +28,7 @@ fn from_install_to_uninstall() {
         ("an invalid edit keeps the last good route", an_invalid_edit_keeps_the_last_good_route),
         ("a token for another audience is refused", a_token_for_another_audience_is_refused),
         ("an operator restart loses nothing", an_operator_restart_loses_nothing),
+        ("a restarted sidecar starts empty", a_restarted_sidecar_starts_empty),
         ("uninstall", uninstall),
     ];
     for (name, step) in steps {
@@ -203,6 +204,19 @@ fn an_operator_restart_loses_nothing() {
     wait("cpurge/after", "condition=Complete");
     at_each_pod(10, "miss");
     at_each_pod(1, "hit");
+}
+
+fn a_restarted_sidecar_starts_empty() {
+    let pod = format!("pod/{}", field("pods -l app=shop", ".items[0].metadata.name"));
+    // The image has no shell, so the signal comes from a container beside it, under the same user.
+    let same_user = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&same_user, r#"{"securityContext": {"runAsUser": 65532}}"#).unwrap();
+    let (image, custom) = (busybox(), same_user.path().display());
+    kubectl(&format!("debug {pod} --target pannier --image {image} --profile restricted --custom {custom} -- kill 1"));
+    wait(&pod, "jsonpath={.status.initContainerStatuses[0].restartCount}=1");
+    wait(&pod, "condition=Ready");
+    wait("croute/shop", "condition=Ready");
+    assert_eq!(product(&format!("{}:6180", field(&pod, ".status.podIP")), 1).0, "miss");
 }
 
 fn uninstall() {

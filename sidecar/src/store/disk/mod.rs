@@ -1,11 +1,11 @@
 //! The disk tier, as the store sees it: lookups, and a queue of changes that one [`writer`] applies in order.
 
+mod applier;
 mod blob;
 mod chunks;
 mod directory;
 mod index;
 mod record;
-mod session;
 mod writer;
 
 use std::collections::HashSet;

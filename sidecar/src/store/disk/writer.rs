@@ -11,8 +11,8 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout_at};
 
+use super::applier::Applier;
 use super::index::Index;
-use super::session::Session;
 use super::{Disk, DiskError, Op, Queued, directory};
 
 const RETRY: Duration = Duration::from_secs(2);
@@ -43,11 +43,11 @@ impl Writer {
         Ok(())
     }
 
-    async fn open(&mut self) -> Result<Session, DiskError> {
+    async fn open(&mut self) -> Result<Applier, DiskError> {
         self.claim()?;
-        let session = Session::new(Arc::clone(&self.disk), Index::open(&self.dir).await?).await?;
+        let applier = Applier::new(Arc::clone(&self.disk), Index::open(&self.dir).await?).await?;
         *self.disk.reader.lock().await = Some(Index::open_reader(&self.dir).await?);
-        Ok(session)
+        Ok(applier)
     }
 
     async fn close_reader(&self) {
@@ -63,13 +63,13 @@ impl Writer {
         Ok(spawn_blocking(move || directory::wipe(&dir, &chunks)).await.map_err(std::io::Error::other)??)
     }
 
-    async fn run(mut self, mut opened: Result<Session, DiskError>) {
+    async fn run(mut self, mut opened: Result<Applier, DiskError>) {
         loop {
             let error = match opened {
-                Ok(mut session) => {
-                    let ended = session.run(&mut self.operations).await;
+                Ok(mut applier) => {
+                    let ended = applier.run(&mut self.operations).await;
                     self.close_reader().await;
-                    session.close().await;
+                    applier.close().await;
                     match ended {
                         Ok(closed) => {
                             self.lock = None;

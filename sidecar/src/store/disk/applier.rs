@@ -23,7 +23,7 @@ const BATCH: usize = 64;
 
 type Result<T> = std::result::Result<T, DiskError>;
 
-pub struct Session {
+pub struct Applier {
     disk: Arc<Disk>,
     index: Index,
     /// Covers the index and the bodies in it.
@@ -31,18 +31,18 @@ pub struct Session {
     indexed_bytes: u64,
     /// Bodies whose rows the open transaction deletes.
     unlinked: Vec<Blob>,
-    /// Files with a lower id are from before this session.
+    /// Files with a lower id are from before the index was opened.
     first_id: u64,
 }
 
-impl Session {
+impl Applier {
     pub async fn new(disk: Arc<Disk>, mut index: Index) -> Result<Self> {
         disk.next_id.fetch_max(index.last_id().await? + 1, Ordering::Relaxed);
         let (indexed, first_id) = (disk.budget.lease(), disk.new_id());
-        let mut session = Self { disk, index, indexed, indexed_bytes: 0, unlinked: Vec::new(), first_id };
-        session.index.begin().await?;
-        session.checkpoint().await?;
-        Ok(session)
+        let mut applier = Self { disk, index, indexed, indexed_bytes: 0, unlinked: Vec::new(), first_id };
+        applier.index.begin().await?;
+        applier.checkpoint().await?;
+        Ok(applier)
     }
 
     /// Runs until the index fails or the store closes; dropping the result tells the store that it has.
