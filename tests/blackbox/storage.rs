@@ -151,3 +151,19 @@ async fn a_directory_that_is_in_use_newer_or_someone_else_s_is_refused() {
     fs::remove_file(data.join("pannier.lock")).unwrap();
     assert!(refusal().await.contains("not pannier's"));
 }
+
+#[tokio::test]
+async fn a_flood_of_writes_does_not_cost_the_disk_tier() {
+    let (_origin, cache) = start(FRESH, "--memory 4Mi").await;
+    cache.proxy.get("/kept", "").await;
+    cache.settle().await;
+    let proxy = cache.proxy;
+    let writer = async |n| {
+        for _ in 0..100 {
+            assert_eq!(proxy.send("POST", &format!("/form/{n}"), "").await.status, 200);
+        }
+    };
+    futures_util::future::join_all((0..32).map(writer)).await;
+    cache.settle().await;
+    assert_eq!(cache.crash(|_| {}).await.proxy.get("/kept", "").await, "hit render 1");
+}

@@ -7,6 +7,7 @@ mod refresh;
 pub mod respond;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use http::header::{CONTENT_LOCATION, LOCATION};
@@ -25,6 +26,9 @@ use crate::config::Routes;
 use crate::origin::{Origin, OriginError};
 use crate::policy::request::{Bypass, bypass};
 use crate::store::{DiskError, Purge, Store};
+
+/// The longest that the response to a write is held for the disk.
+const MAX_HOLD: Duration = Duration::from_secs(1);
 
 pub type Answer = (Response<Body>, Outcome);
 
@@ -69,8 +73,11 @@ impl Engine {
         let is_safe = request.method().is_safe();
         let (response, outcome) = self.pass(&rule.upstream, request, why).await;
         if !is_safe && response.status().as_u16() < 400 {
-            // The client does not wait for the disk: this is not an acknowledged purge.
-            drop(self.purge(changed_by(url, response.headers()), Vec::new(), Strategy::Hard));
+            // This is not an acknowledged purge, so the client waits for the disk only to keep from outrunning it.
+            let durable = self.purge(changed_by(url, response.headers()), Vec::new(), Strategy::Hard);
+            if self.store.is_behind_on_purges() {
+                let _ = tokio::time::timeout(MAX_HOLD, durable).await;
+            }
         }
         (response, outcome)
     }

@@ -200,6 +200,11 @@ impl Store {
         }
     }
 
+    /// Whether callers of [`Self::purge`] should slow down. A disk that falls too far behind is wiped.
+    pub fn is_behind_on_purges(&self) -> bool {
+        self.disk.as_ref().is_some_and(|disk| disk.is_behind())
+    }
+
     /// Writes out what is queued for the disk, and closes it.
     pub async fn close(&self) {
         if let Some(disk) = &self.disk {

@@ -15,11 +15,14 @@ use tokio::task::spawn_blocking;
 use super::chunks::{Chunks, FOLDERS, footprint};
 use super::index::Index;
 use super::{BlobWriter, Disk, DiskError, Op, Queued};
+use crate::store::Ticket;
 use crate::store::budget::Lease;
 use crate::store::entry::{Blob, Content, Entry, Identity};
 use crate::store::purge::{Purge, Span};
 
 const BATCH: usize = 64;
+/// Restored before every operation, so that a body streaming to disk need not wait for the whole queue.
+const KEPT_FREE: u64 = 1 << 20;
 
 type Result<T> = std::result::Result<T, DiskError>;
 
@@ -31,6 +34,8 @@ pub struct Applier {
     indexed_bytes: u64,
     /// Bodies whose rows the open transaction deletes.
     unlinked: Vec<Blob>,
+    /// Purges that the open transaction finishes, each with the entries that it reached.
+    purged: Vec<(Ticket, u64, oneshot::Sender<u64>)>,
     /// Files with a lower id are from before the index was opened.
     first_id: u64,
 }
@@ -39,7 +44,8 @@ impl Applier {
     pub async fn new(disk: Arc<Disk>, mut index: Index) -> Result<Self> {
         disk.next_id.fetch_max(index.last_id().await? + 1, Ordering::Relaxed);
         let (indexed, first_id) = (disk.budget.lease(), disk.new_id());
-        let mut applier = Self { disk, index, indexed, indexed_bytes: 0, unlinked: Vec::new(), first_id };
+        let mut applier =
+            Self { disk, index, indexed, indexed_bytes: 0, unlinked: Vec::new(), purged: Vec::new(), first_id };
         applier.index.begin().await?;
         applier.checkpoint().await?;
         Ok(applier)
@@ -50,7 +56,7 @@ impl Applier {
         let mut unswept = 0..FOLDERS;
         let mut batch = Vec::new();
         loop {
-            self.make_room(1).await?;
+            self.make_room(KEPT_FREE).await?;
             while operations.is_empty()
                 && let Some(folder) = unswept.next()
             {
@@ -63,6 +69,7 @@ impl Applier {
                 if self.disk.spoiled.load(Ordering::SeqCst) {
                     return Err(DiskError::NotDurable);
                 }
+                self.make_room(KEPT_FREE).await?;
                 if let Some(closed) = self.apply(op).await? {
                     return Ok(Some(closed));
                 }
@@ -80,31 +87,32 @@ impl Applier {
             Op::Put { entry, files } => self.put(&entry, files).await?,
             Op::Purge { purge, ticket, counted, done } => {
                 let reached = self.purge(&purge, &counted).await?;
-                self.checkpoint().await?;
-                self.disk.durable.store(ticket.0, Ordering::SeqCst);
-                let _ = done.send(reached);
+                self.purged.push((ticket, reached, done));
             }
             Op::Forget(identity) => self.unlinked.extend(self.index.delete_variant(&identity).await?),
             Op::Discard(blob) => self.unlinked.extend(self.index.delete(&[blob.id]).await?),
             Op::Touch { id, at } => self.index.touch(id, at).await?,
-            Op::MakeRoom { bytes, done } => {
-                self.make_room(bytes).await?;
-                let _ = done.send(());
-            }
+            Op::Wake => {}
             Op::Close(closed) => return self.checkpoint().await.map(|()| Some(closed)),
         }
         Ok(None)
     }
 
-    /// Commits the open transaction, removes the files that it let go of, and opens the next.
+    /// Commits the open transaction, acknowledges its purges, removes the files that it let go of,
+    /// and opens the next.
     async fn checkpoint(&mut self) -> Result<()> {
         self.index.commit().await?;
+        for (ticket, reached, done) in self.purged.drain(..) {
+            self.disk.durable.store(ticket.0, Ordering::SeqCst);
+            let _ = done.send(reached);
+        }
         let unlinked = std::mem::take(&mut self.unlinked);
         if !unlinked.is_empty() {
             self.blocking(|chunks| unlinked.into_iter().for_each(|blob| chunks.remove(blob))).await?;
         }
         self.indexed_bytes = self.index.footprint().await?;
         self.indexed.set(self.indexed_bytes);
+        self.disk.room_made.notify_waiters();
         self.index.begin().await
     }
 

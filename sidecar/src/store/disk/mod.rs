@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::sync::{Mutex, Notify, mpsc, oneshot};
 use tokio::time::timeout;
 
 pub use self::blob::{BlobReader, BlobWriter};
@@ -32,6 +32,7 @@ use crate::policy::vary::Selecting;
 const PATIENCE: Duration = Duration::from_secs(5);
 /// How long a purge waits for the disk before it is reported as not durable.
 const PURGE_PATIENCE: Duration = Duration::from_secs(120);
+const ROOM_ATTEMPTS: usize = 8;
 /// Kept free of the budget for the write-ahead log and the folders.
 const HEADROOM: u64 = 4 << 20;
 
@@ -72,10 +73,8 @@ enum Op {
         id: u64,
         at: Millis,
     },
-    MakeRoom {
-        bytes: u64,
-        done: oneshot::Sender<()>,
-    },
+    /// Has an idle writer look for room to make, or a spoiled tier to wipe.
+    Wake,
     Close(oneshot::Sender<()>),
 }
 
@@ -85,6 +84,7 @@ type Queued = (Op, Lease);
 pub struct Disk {
     chunks: Arc<Chunks>,
     budget: Arc<Budget>,
+    room_made: Notify,
     queue: mpsc::UnboundedSender<Queued>,
     /// For queued operations other than puts, which bring their own lease.
     backlog: Arc<Budget>,
@@ -105,6 +105,7 @@ impl Disk {
         let disk = Arc::new(Self {
             chunks: Chunks::new(dir.join(directory::CHUNKS), Arc::clone(&budget)),
             budget,
+            room_made: Notify::new(),
             queue,
             backlog: Budget::new(backlog),
             reader: Mutex::new(None),
@@ -145,17 +146,32 @@ impl Disk {
         footprint <= self.budget.limit() / 2
     }
 
-    /// Grows `lease` to `bytes`, evicting if need be.
+    /// Grows `lease` to `bytes`, waiting for the writer to evict if need be.
     async fn reserve(&self, lease: &mut Lease, bytes: u64) -> Option<()> {
         if !self.admits(bytes) {
             return None;
         }
-        if !lease.cover(bytes) {
-            let (done, made) = oneshot::channel();
-            self.hint(Op::MakeRoom { bytes: 1 << 20, done });
-            timeout(PATIENCE, made).await.ok()?.ok()?;
+        if lease.cover(bytes) {
+            return Some(());
         }
-        lease.cover(bytes).then_some(())
+        let covered = async {
+            // Other bodies may take the room that is made, but a disk that has none to make is not asked for long.
+            for _ in 0..ROOM_ATTEMPTS {
+                let made = self.room_made.notified();
+                self.hint(Op::Wake);
+                made.await;
+                if lease.cover(bytes) {
+                    return Some(());
+                }
+            }
+            None
+        };
+        timeout(PATIENCE, covered).await.ok()?
+    }
+
+    /// Whether purges are arriving faster than the disk takes them.
+    pub fn is_behind(&self) -> bool {
+        self.backlog.free() < self.backlog.limit() / 4 * 3
     }
 
     pub fn put(&self, entry: Arc<Entry>, lease: Lease, files: Option<BlobWriter>) {
@@ -185,8 +201,7 @@ impl Disk {
         if lease.cover(purge.weight().min(self.backlog.limit() / 4)) {
             let _ = self.queue.send((Op::Purge { purge, ticket, counted, done }, lease));
         } else if !self.spoiled.swap(true, Ordering::SeqCst) {
-            // Wakes the writer, which then wipes the tier.
-            let _ = self.queue.send((Op::Touch { id: 0, at: 0 }, lease));
+            let _ = self.queue.send((Op::Wake, lease));
         }
         async { timeout(PURGE_PATIENCE, durable).await.ok().and_then(Result::ok).ok_or(DiskError::NotDurable) }
     }
