@@ -182,10 +182,10 @@ impl Disk {
         self.hint(Op::Forget(identity));
     }
 
-    /// Queues work that can be lost without harm, leaving half of the backlog to purges.
+    /// Queues work that can be lost without harm, leaving most of the backlog to purges.
     fn hint(&self, op: Op) {
         let mut lease = self.backlog.lease();
-        if self.backlog.free() > self.backlog.limit() / 2 && lease.cover(256) {
+        if self.backlog.free() > self.backlog.limit() / 8 * 7 && lease.cover(256) {
             let _ = self.queue.send((op, lease));
         }
     }
