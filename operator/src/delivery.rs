@@ -38,7 +38,8 @@ fn scope(purge: &CachePurge, routes: &[Arc<CacheRoute>], pod: &Pod) -> Option<Ve
     let named: Vec<_> = routes.iter().filter(is_named).collect();
     // While any of its routes is invalid, a sidecar runs earlier generations, whose hosts may be others.
     let is_behind = || routes.iter().any(|route| selects(route, pod) && route.spec.validate().is_err());
-    if purge.spec.routes.is_empty() || named.iter().any(|route| route.spec.hosts.is_empty() || is_behind()) {
+    let covers_any_host = named.iter().any(|route| route.spec.hosts.is_empty());
+    if purge.spec.routes.is_empty() || covers_any_host || (!named.is_empty() && is_behind()) {
         return Some(Vec::new());
     }
     let mut hosts: Vec<_> = named.iter().flat_map(|route| route.spec.hosts.clone()).collect();

@@ -24,7 +24,6 @@ pub struct Directives {
     pub must_revalidate: bool,
     pub proxy_revalidate: bool,
     pub must_understand: bool,
-    pub no_transform: bool,
     pub only_if_cached: bool,
     /// They come from a field aimed at this cache, so `Expires` does not count.
     pub targeted: bool,
@@ -47,7 +46,6 @@ impl Directives {
         Self {
             private: targeted.private || general.private,
             no_store: targeted.no_store || general.no_store,
-            no_transform: targeted.no_transform || general.no_transform,
             targeted: true,
             ..targeted
         }
@@ -83,7 +81,6 @@ impl Directives {
             b"must-revalidate" => self.must_revalidate = true,
             b"proxy-revalidate" => self.proxy_revalidate = true,
             b"must-understand" => self.must_understand = true,
-            b"no-transform" => self.no_transform = true,
             b"only-if-cached" => self.only_if_cached = true,
             _ => {}
         }

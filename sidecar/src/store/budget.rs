@@ -35,6 +35,10 @@ pub struct Lease {
 }
 
 impl Lease {
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
     /// Grows to `bytes` if the budget has room, and says whether it now covers them.
     pub fn cover(&mut self, bytes: u64) -> bool {
         let more = bytes.saturating_sub(self.bytes);

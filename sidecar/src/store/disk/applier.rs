@@ -31,7 +31,6 @@ pub struct Applier {
     index: Index,
     /// Covers the index and the bodies in it.
     indexed: Lease,
-    indexed_bytes: u64,
     /// Bodies whose rows the open transaction deletes.
     unlinked: Vec<Blob>,
     /// Purges that the open transaction finishes, each with the entries that it reached.
@@ -44,8 +43,7 @@ impl Applier {
     pub async fn new(disk: Arc<Disk>, mut index: Index) -> Result<Self> {
         disk.next_id.fetch_max(index.last_id().await? + 1, Ordering::Relaxed);
         let (indexed, first_id) = (disk.budget.lease(), disk.new_id());
-        let mut applier =
-            Self { disk, index, indexed, indexed_bytes: 0, unlinked: Vec::new(), purged: Vec::new(), first_id };
+        let mut applier = Self { disk, index, indexed, unlinked: Vec::new(), purged: Vec::new(), first_id };
         applier.index.begin().await?;
         applier.checkpoint().await?;
         Ok(applier)
@@ -110,8 +108,7 @@ impl Applier {
         if !unlinked.is_empty() {
             self.blocking(|chunks| unlinked.into_iter().for_each(|blob| chunks.remove(blob))).await?;
         }
-        self.indexed_bytes = self.index.footprint().await?;
-        self.indexed.set(self.indexed_bytes);
+        self.indexed.set(self.index.footprint().await?);
         self.disk.room_made.notify_waiters();
         self.index.begin().await
     }
@@ -165,8 +162,7 @@ impl Applier {
         };
         self.unlinked.extend(self.index.insert(entry, blob).await?);
         // An estimate, until the next checkpoint measures it.
-        self.indexed_bytes += footprint(blob.len) + entry.head_weight();
-        self.indexed.set(self.indexed_bytes);
+        self.indexed.set(self.indexed.bytes() + footprint(blob.len) + entry.head_weight());
         if let Some(files) = files {
             files.keep();
         }
