@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::fmt::Write;
 
-use http::uri::Authority;
+use http::uri::{Authority, Scheme};
 
 /// A URL without its scheme, port and fragment. No part holds a space.
 #[derive(Clone, Debug, PartialEq)]
@@ -88,13 +88,18 @@ fn escaped_byte(text: &[u8]) -> Option<u8> {
 /// Where an application listens: `http://host[:port]`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Upstream {
+    pub scheme: Scheme,
     pub authority: Authority,
 }
 
 impl Upstream {
     pub fn parse(text: &str) -> Result<Self, String> {
         let fault = || format!("{text:?} is not an upstream; write it like http://127.0.0.1:3000, with no path");
-        let rest = text.trim().strip_prefix("http://").ok_or_else(fault)?;
+        let (scheme, rest) = match text.trim().split_once("://") {
+            Some(("http", rest)) => (Scheme::HTTP, rest),
+            Some(("https", rest)) => (Scheme::HTTPS, rest),
+            _ => return Err(fault()),
+        };
         let rest = rest.strip_suffix('/').unwrap_or(rest);
         // Kubernetes substitutes a pod's IPv6 address without brackets.
         let rest = match rest.rsplit_once(':') {
@@ -106,13 +111,13 @@ impl Upstream {
         if authority.host().is_empty() || rest.contains('@') || !port_is_valid {
             return Err(fault());
         }
-        Ok(Self { authority })
+        Ok(Self { scheme, authority })
     }
 }
 
 impl std::fmt::Display for Upstream {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(f, "http://{}", self.authority)
+        write!(f, "{}://{}", self.scheme, self.authority)
     }
 }
 

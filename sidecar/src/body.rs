@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use async_stream::try_stream;
 use bytes::Bytes;
 use futures_util::Stream;
 use http_body_util::combinators::UnsyncBoxBody;
@@ -20,6 +21,32 @@ pub fn full(bytes: impl Into<Bytes>) -> Body {
 
 pub fn streamed(frames: impl Stream<Item = io::Result<Frame<Bytes>>> + Send + 'static) -> Body {
     Body::new(StreamBody::new(frames))
+}
+
+/// The `count` bytes of `body`, or all of them, that follow the first `skip`. It fails if there are fewer, or if the
+/// skipped bytes do not have the CRC-32 `checksum`.
+pub fn cut(mut body: Body, mut skip: u64, mut count: Option<u64>, checksum: Option<u32>) -> Body {
+    streamed(try_stream! {
+        let mut skipped = checksum.map(|_| crc32fast::Hasher::new());
+        while count != Some(0) {
+            let Some(frame) = body.frame().await else { break };
+            let mut data = frame?.into_data().unwrap_or_default();
+            let before = data.split_to(skip.min(data.len() as u64) as usize);
+            skip -= before.len() as u64;
+            skipped.iter_mut().for_each(|skipped| skipped.update(&before));
+            if skipped.take_if(|_| skip == 0).is_some_and(|skipped| Some(skipped.finalize()) != checksum) {
+                Err(io::Error::other("the body has changed"))?;
+            }
+            data.truncate(count.map_or(usize::MAX, |count| usize::try_from(count).unwrap_or(usize::MAX)));
+            count = count.map(|count| count - data.len() as u64);
+            if !data.is_empty() {
+                yield Frame::data(data);
+            }
+        }
+        if skip > 0 || count.is_some_and(|count| count > 0) {
+            Err(io::Error::from(io::ErrorKind::UnexpectedEof))?;
+        }
+    })
 }
 
 /// A body from the network, which fails once it has been silent for `idle`.

@@ -22,6 +22,7 @@ use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
 
 use crate::engine::Engine;
+use crate::origin::connect;
 
 const MAX_MESSAGE: usize = 16 << 20;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -42,10 +43,7 @@ impl Operator {
         let name = ServerName::try_from(host.to_owned()).context("--operator has no valid host")?;
         let mut roots = rustls::RootCertStore::empty();
         roots.add(CertificateDer::from_pem_slice(ca.as_bytes()).context("--operator-ca is not a PEM certificate")?)?;
-        #[expect(deprecated, reason = "ring has no post-quantum key exchange, but is the provider that kube links")]
-        let tls = rustls::ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
-        let tls =
-            tls.with_protocol_versions(&[&rustls::version::TLS13])?.with_root_certificates(roots).with_no_client_auth();
+        let tls = connect::tls(roots)?;
         Ok(Self { address, name, tls: Arc::new(tls).into(), token_file })
     }
 }

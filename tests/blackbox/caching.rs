@@ -1,4 +1,5 @@
 use pannier_tests::eventually;
+use pannier_tests::origin::Stage;
 
 use crate::{FRESH, STALE, start, start_with_route};
 
@@ -127,4 +128,55 @@ async fn a_rule_can_allow_stale_responses() {
     eventually("the refresh", async || cache.proxy.get("/w", "").await != "hit render 2").await;
     assert!(cache.proxy.get("/w", "").await.starts_with("hit"));
     assert!(cache.proxy.get("/e", "cache-control: no-cache").await.starts_with("miss"));
+}
+
+/// The examples of RFC 9213 3.1, and what its sections 2.1 and 2.2 say of precedence and of malformed fields.
+#[tokio::test]
+async fn cdn_cache_control_takes_the_place_of_cache_control_and_expires() {
+    let (origin, cache) = start("", "--default-ttl 0s").await;
+    let cases = [
+        ("cache-control: max-age=60, s-maxage=120\ncdn-cache-control: max-age=600\nage: 300", true),
+        ("cache-control: no-cache\ncdn-cache-control: max-age=600", true),
+        ("cache-control: max-age=600\ncdn-cache-control: no-store", false),
+        ("cache-control: max-age=600\ncdn-cache-control: max-age=60\nage: 300", false),
+        ("cache-control: max-age=600\ncdn-cache-control: max-age=0, &", true),
+        ("expires: Fri, 01 Jan 2100 00:00:00 GMT\ncdn-cache-control: must-revalidate", false),
+        ("cache-control: no-cache\nsurrogate-control: max-age=600", true),
+    ];
+    for (index, (script, is_reused)) in cases.into_iter().enumerate() {
+        origin.respond_with(script);
+        cache.proxy.get(&format!("/{index}"), "").await;
+        assert_eq!(cache.proxy.get(&format!("/{index}"), "").await.starts_with("hit"), is_reused, "{script}");
+    }
+}
+
+/// RFC 5861 3.1: fresh for 600 seconds, and then usable for 30 more while it is revalidated.
+#[tokio::test]
+async fn stale_while_revalidate_answers_at_once_and_refreshes_once() {
+    let (origin, cache) = start("cache-control: max-age=600, stale-while-revalidate=30\nage: 631", "").await;
+    cache.proxy.get("/", "").await;
+    origin.respond_with("cache-control: max-age=600, stale-while-revalidate=30\nage: 601");
+    assert_eq!(cache.proxy.get("/", "").await, "miss render 2");
+    origin.respond_with(FRESH);
+    let hold = origin.hold(Stage::Head);
+    for _ in 0..3 {
+        assert_eq!(cache.proxy.get("/", "").await, "hit render 2");
+    }
+    hold.release.send(()).unwrap();
+    eventually("the refresh", async || cache.proxy.get("/", "").await == "hit render 3").await;
+    assert_eq!(origin.requests(), 3);
+}
+
+/// RFC 9111 1.2.2: a number too large to represent counts as 2147483648.
+#[tokio::test]
+async fn a_huge_age_or_lifetime_does_not_wrap() {
+    let (origin, cache) = start("", "").await;
+    for huge in ["2147483647", "2147483649", "4294967297", "99999999999999999999999"] {
+        origin.respond_with(&format!("{FRESH}\nage: {huge}"));
+        cache.proxy.get(&format!("/old/{huge}"), "").await;
+        assert!(cache.proxy.get(&format!("/old/{huge}"), "").await.starts_with("miss"));
+        origin.respond_with(&format!("cache-control: max-age={huge}\nage: 2000000000"));
+        cache.proxy.get(&format!("/lasting/{huge}"), "").await;
+        assert!(cache.proxy.get(&format!("/lasting/{huge}"), "").await.starts_with("hit"));
+    }
 }

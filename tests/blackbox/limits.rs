@@ -1,8 +1,10 @@
+use pannier_tests::client::{read_pattern, read_until};
+use pannier_tests::eventually;
 use pannier_tests::origin::Origin;
 use pannier_tests::sidecar::Sidecar;
 use tokio::net::TcpSocket;
 
-use crate::{FRESH, start};
+use crate::{FRESH, MIB, start};
 
 #[tokio::test]
 async fn a_shop_s_worth_of_tags_is_stored_and_more_passes_uncached() {
@@ -47,4 +49,38 @@ async fn an_application_that_accepts_no_connection_gets_a_504() {
     let _waiting = tokio::net::TcpStream::connect(origin.address).await.unwrap();
     let cache = Sidecar::start(&origin, "--connect-timeout 100ms --header-timeout 1h").await;
     assert_eq!(cache.proxy.send("GET", "/", "").await.status, 504);
+}
+
+#[tokio::test]
+async fn a_connection_past_the_limit_gets_a_503_until_one_closes() {
+    let (_origin, cache) = start(FRESH, "--max-connections 1").await;
+    let mut held = cache.proxy.raw("GET / HTTP/1.1\r\nHost: a\r\n\r\n").await;
+    read_until(&mut held, "render 1").await;
+    let refusal =
+        read_until(&mut cache.proxy.raw("GET / HTTP/1.1\r\nHost: a\r\n\r\n").await, "--max-connections").await;
+    assert!(refusal.starts_with("HTTP/1.1 503"));
+    drop(held);
+    let is_served = async || cache.proxy.try_open("GET", "/", "").await.is_ok_and(|response| response.status() == 200);
+    eventually("a free place", is_served).await;
+}
+
+#[tokio::test]
+async fn a_client_that_stops_reading_is_dropped() {
+    let (_origin, cache) = start("cache-control: no-store", "--idle-timeout 300ms --max-connections 1").await;
+    let stalled = cache.proxy.open("GET", &format!("/bytes/{}", 200 * MIB), "").await;
+    let is_served = async || cache.proxy.try_open("GET", "/", "").await.is_ok_and(|response| response.status() == 200);
+    eventually("a free place", is_served).await;
+    assert!(read_pattern(stalled.into_body(), 0).await.is_err());
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn slow_clients_cannot_hold_more_than_the_memory_budget() {
+    let (_origin, cache) = start(FRESH, "--memory 128Mi").await;
+    let mut stalled = Vec::new();
+    for n in 0..60 {
+        cache.proxy.download(8 * MIB - n, "").await;
+        stalled.push(cache.proxy.open("GET", &format!("/bytes/{}?", 8 * MIB - n), "").await);
+    }
+    assert!(cache.peak_rss_mib() < 280, "{} MiB", cache.peak_rss_mib());
 }

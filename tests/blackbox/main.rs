@@ -1,9 +1,14 @@
 //! The real binary, seen only through its ports, files, log and exit status.
 
 mod caching;
+mod clients;
+mod collapsing;
 mod commands;
+mod compression;
+mod faults;
 mod limits;
 mod privacy;
+mod promises;
 mod proxying;
 mod purging;
 mod ranges;
@@ -13,6 +18,7 @@ mod storage;
 use pannier_tests::origin::Origin;
 use pannier_tests::sidecar::Sidecar;
 
+const MIB: usize = 1 << 20;
 const FRESH: &str = "cache-control: max-age=600";
 /// Stale on arrival, and stored for its validator.
 const STALE: &str = "cache-control: max-age=600\nage: 700\netag: \"v\"";

@@ -1,22 +1,13 @@
 use http_body_util::BodyExt;
-use pannier_tests::client::Reply;
+use pannier_tests::client::{Reply, read_until};
 use pannier_tests::origin::Stage;
+use pannier_tests::sidecar::Sidecar;
 use pannier_tests::{DEADLINE, eventually};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 
 use crate::{FRESH, start};
-
-async fn read_until(stream: &mut TcpStream, text: &str) -> String {
-    let mut read = String::new();
-    while !read.contains(text) {
-        read.push(
-            timeout(DEADLINE, stream.read_u8()).await.unwrap().unwrap_or_else(|_| panic!("only got {read}")).into(),
-        );
-    }
-    read
-}
 
 #[tokio::test]
 async fn the_host_is_kept_the_client_is_noted_and_hop_by_hop_fields_are_dropped() {
@@ -50,16 +41,6 @@ async fn bodies_stream_both_ways() {
         stream.write_all(format!("5\r\n{word}\r\n").as_bytes()).await.unwrap();
         read_until(&mut stream, word).await;
     }
-}
-
-#[tokio::test]
-async fn an_upgraded_connection_is_carried() {
-    let (_origin, cache) = start("", "").await;
-    let mut stream =
-        cache.proxy.raw("GET /socket HTTP/1.1\r\nHost: a\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n").await;
-    assert!(read_until(&mut stream, "\r\n\r\n").await.starts_with("HTTP/1.1 101"));
-    stream.write_all(b"ping").await.unwrap();
-    read_until(&mut stream, "ping").await;
 }
 
 #[tokio::test]
@@ -120,5 +101,120 @@ async fn only_a_safe_request_is_sent_again_when_its_connection_closes() {
         drop(origin.hold(Stage::Head));
         assert_eq!(cache.proxy.send(method, "/", "").await.status, status);
         assert_eq!(cache.proxy.get("/", "").await, next);
+    }
+}
+
+/// A sidecar, and the port of an application that the test plays by hand.
+async fn start_by_hand() -> (TcpListener, Sidecar) {
+    let application = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let cache = Sidecar::before(application.local_addr().unwrap(), "").await;
+    (application, cache)
+}
+
+/// The next connection, and the head of its first request.
+async fn accept(application: &TcpListener) -> (TcpStream, String) {
+    let (mut stream, _) = timeout(DEADLINE, application.accept()).await.unwrap().unwrap();
+    let head = read_until(&mut stream, "\r\n\r\n").await;
+    (stream, head)
+}
+
+async fn write(stream: &mut TcpStream, text: &str) {
+    stream.write_all(text.as_bytes()).await.unwrap();
+}
+
+#[tokio::test]
+async fn interim_responses_are_relayed_at_once_and_not_stored() {
+    let (application, cache) = start_by_hand().await;
+    let mut client = cache.proxy.raw("GET / HTTP/1.1\r\nHost: a\r\n\r\n").await;
+    let (mut origin, _) = accept(&application).await;
+    for interim in
+        ["HTTP/1.1 102 Processing\r\n\r\n", "HTTP/1.1 103 Early Hints\r\nlink: </a.css>; rel=preload\r\n\r\n"]
+    {
+        write(&mut origin, interim).await;
+        assert_eq!(read_until(&mut client, "\r\n\r\n").await, interim);
+    }
+    write(&mut origin, "HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\npage").await;
+    assert!(read_until(&mut client, "page").await.starts_with("HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 200"));
+    write(&mut client, "GET / HTTP/1.1\r\nHost: a\r\n\r\n").await;
+    let hit = read_until(&mut client, "page").await;
+    assert!(hit.starts_with("HTTP/1.1 200") && hit.contains("; hit") && !hit.contains("link"), "{hit}");
+
+    let mut old_client = cache.proxy.raw("GET /old HTTP/1.0\r\n\r\n").await;
+    read_until(&mut origin, "\r\n\r\n").await;
+    write(&mut origin, "HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 204 No Content\r\n\r\n").await;
+    assert!(read_until(&mut old_client, "\r\n").await.contains(" 204"));
+}
+
+#[tokio::test]
+async fn the_application_decides_whether_an_upload_continues() {
+    let (application, cache) = start_by_hand().await;
+    let request = "PUT / HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 4\r\n\r\n";
+    let mut client = cache.proxy.raw(request).await;
+    let (mut origin, head) = accept(&application).await;
+    assert!(head.contains("expect: 100-continue"));
+    write(&mut origin, "HTTP/1.1 413 Content Too Large\r\nContent-Length: 0\r\n\r\n").await;
+    assert!(read_until(&mut client, "\r\n").await.starts_with("HTTP/1.1 413"));
+
+    // One that knows nothing of `Expect` gets the body too.
+    for go_ahead in ["HTTP/1.1 100 Continue\r\n\r\n", ""] {
+        let mut client = cache.proxy.raw(request).await;
+        let (mut origin, _) = accept(&application).await;
+        write(&mut origin, go_ahead).await;
+        assert_eq!(read_until(&mut client, "\r\n\r\n").await, "HTTP/1.1 100 Continue\r\n\r\n");
+        write(&mut client, "data").await;
+        read_until(&mut origin, "data").await;
+        write(&mut origin, "HTTP/1.1 204 No Content\r\n\r\n").await;
+        assert!(read_until(&mut client, "\r\n").await.starts_with("HTTP/1.1 204"));
+    }
+}
+
+#[tokio::test]
+async fn trailers_pass_both_ways_and_are_not_stored() {
+    let (application, cache) = start_by_hand().await;
+    let chunked = "Transfer-Encoding: chunked\r\nTrailer: x-sum\r\n\r\n1\r\na\r\n0\r\nx-sum: 1\r\n\r\n";
+    let plain = "GET / HTTP/1.1\r\nHost: a\r\nTE: trailers\r\n\r\n";
+    for request in [plain, plain, &format!("POST / HTTP/1.1\r\nHost: a\r\nTE: trailers\r\n{chunked}")] {
+        let mut client = cache.proxy.raw(request).await;
+        let (mut origin, head) = accept(&application).await;
+        assert!(head.contains("te: trailers"));
+        if request != plain {
+            read_until(&mut origin, "x-sum: 1\r\n\r\n").await;
+        }
+        write(&mut origin, &format!("HTTP/1.1 200 OK\r\nConnection: close\r\n{chunked}")).await;
+        read_until(&mut client, "0\r\nx-sum: 1\r\n\r\n").await;
+    }
+}
+
+#[tokio::test]
+async fn each_client_gets_its_own_event_stream_event_by_event() {
+    let (application, cache) = start_by_hand().await;
+    let mut open = Vec::new();
+    for _ in 0..2 {
+        let mut client = cache.proxy.raw("GET /events HTTP/1.1\r\nHost: a\r\nAccept-Encoding: gzip\r\n\r\n").await;
+        let (mut origin, _) = accept(&application).await;
+        write(&mut origin, "HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nCache-Control: max-age=9\r\n\r\n")
+            .await;
+        read_until(&mut client, "\r\n\r\n").await;
+        for event in ["data: 1\n\n", "data: 2\n\n"] {
+            write(&mut origin, event).await;
+            read_until(&mut client, event).await;
+        }
+        open.push((client, origin));
+    }
+}
+
+#[tokio::test]
+async fn an_application_that_closes_idle_connections_causes_no_502() {
+    let (application, cache) = start_by_hand().await;
+    // It closes each connection at the worst moment: when the next request has set out.
+    tokio::spawn(async move {
+        loop {
+            let (mut stream, _) = accept(&application).await;
+            write(&mut stream, "HTTP/1.1 204 No Content\r\nCache-Control: no-store\r\n\r\n").await;
+            tokio::spawn(async move { stream.read_u8().await });
+        }
+    });
+    for method in ["GET", "POST", "GET", "GET", "DELETE", "POST"] {
+        assert_eq!(cache.proxy.send(method, "/", "").await.status, 204, "{method}");
     }
 }

@@ -1,7 +1,8 @@
 use http_body_util::BodyExt;
+use pannier_tests::client::{Client, read_pattern};
 use pannier_tests::origin::pattern;
 
-use crate::{STALE, start};
+use crate::{MIB, STALE, start};
 
 #[tokio::test]
 async fn ranges_of_a_stored_page_are_served_from_the_cache() {
@@ -45,4 +46,78 @@ async fn the_application_s_206_neither_replaces_nor_evicts_the_page() {
     assert_eq!(cache.proxy.get("/", "range: bytes=0-7").await, "bypass render 2");
     origin.respond_with("status: 304");
     assert_eq!(cache.proxy.get("/", "").await, "hit render 1");
+}
+
+const V1: &str = "etag: \"1\"";
+const V2: &str = "etag: \"2\"\nx-shift: 7";
+const HUGE: usize = 1 << 40;
+
+/// Checks that the range is of the version with `shift`, and returns the `X-Wait0`.
+async fn fetch_range(proxy: Client, first: usize, len: usize, shift: usize) -> String {
+    let range = format!("{first}-{}", first + len - 1);
+    let (head, body) =
+        proxy.open("GET", &format!("/bytes/{HUGE}"), &format!("range: bytes={range}")).await.into_parts();
+    assert_eq!(
+        (head.status.as_u16(), &head.headers["content-range"]),
+        (206, &format!("bytes {range}/{HUGE}").parse().unwrap())
+    );
+    assert_eq!(read_pattern(body, first + shift).await, Ok(len));
+    head.headers["x-wait0"].to_str().unwrap().into()
+}
+
+fn slices(indexes: &[usize]) -> Vec<String> {
+    indexes.iter().map(|index| format!("bytes={}-{}", index * MIB, (index + 1) * MIB - 1)).collect()
+}
+
+#[tokio::test]
+async fn a_cold_range_fetches_only_its_slices_which_are_stored_and_purged_with_the_page() {
+    let (origin, cache) = start(V1, "--memory 8Mi").await;
+    assert_eq!(fetch_range(cache.proxy, 5000 * MIB + 9, 100, 0).await, "miss");
+    assert_eq!(fetch_range(cache.proxy, 5001 * MIB - 1, 2 * MIB, 0).await, "miss");
+    assert_eq!(origin.take_ranges(), slices(&[5000, 5001, 5002]));
+    cache.settle().await;
+    let cache = cache.crash(|_| {}).await;
+    assert_eq!(fetch_range(cache.proxy, 5000 * MIB, 3 * MIB, 0).await, "hit");
+
+    let path = format!("/bytes/{HUGE}");
+    let several = cache.proxy.send("GET", &path, &format!("range: bytes={}-{0},-2", 5001 * MIB)).await;
+    assert!(several.body.contains(&format!("bytes {}-{}/{HUGE}", HUGE - 2, HUGE - 1)), "{several:?}");
+    assert_eq!(origin.take_ranges(), slices(&[HUGE / MIB - 1]));
+    assert_eq!(cache.proxy.send("GET", &path, "range: bytes=0-1\nif-none-match: \"1\"").await.status, 304);
+    assert_eq!(cache.proxy.purge(&path, "hard").await, 200);
+    assert_eq!(fetch_range(cache.proxy, 5001 * MIB, 1, 0).await, "miss");
+}
+
+#[tokio::test]
+async fn slices_of_different_versions_are_never_mixed() {
+    let (origin, cache) = start(V1, "").await;
+    fetch_range(cache.proxy, 0, 1, 0).await;
+    fetch_range(cache.proxy, 51 * MIB, 1, 0).await;
+    origin.respond_with(V2);
+    // The old slice comes second, and then first.
+    fetch_range(cache.proxy, 51 * MIB - 5, 10, 7).await;
+    fetch_range(cache.proxy, MIB - 5, 10, 7).await;
+
+    let under_way = cache.proxy.open("GET", &format!("/bytes/{HUGE}"), &format!("range: bytes=0-{}", 500 * MIB)).await;
+    origin.respond_with(V1);
+    assert!(read_pattern(under_way.into_body(), 7).await.is_err());
+    assert_eq!(fetch_range(cache.proxy, 0, 1, 0).await, "miss");
+}
+
+#[tokio::test]
+async fn ranges_that_cannot_be_stored_pass_through_as_they_are() {
+    for script in ["", "etag: W/\"1\"", "etag: \"1\"\ncache-control: private"] {
+        let (origin, cache) = start(script, "").await;
+        assert_eq!(fetch_range(cache.proxy, MIB - 1, 2, 0).await, "bypass");
+        origin.take_ranges();
+        assert_eq!(fetch_range(cache.proxy, 3, 2, 0).await, "bypass");
+        assert_eq!(origin.take_ranges(), ["bytes=3-4"]);
+    }
+}
+
+#[tokio::test]
+async fn a_cold_range_of_an_application_without_ranges_stores_the_page() {
+    let (_origin, cache) = start(V1, "").await;
+    assert_eq!(cache.proxy.get("/", "range: bytes=0-1").await, "miss render 1");
+    assert_eq!(cache.proxy.get("/", "range: bytes=0-1").await, "hit re");
 }

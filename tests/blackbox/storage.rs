@@ -1,15 +1,13 @@
 //! Restarts, faults and budgets.
 
 use std::fs;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 
 use pannier_tests::eventually;
 use pannier_tests::origin::Origin;
-use pannier_tests::sidecar::{Sidecar, files, pannier};
+use pannier_tests::sidecar::{Sidecar, disk_use, files, pannier};
 
-use crate::{FRESH, start};
-
-const MIB: usize = 1 << 20;
+use crate::{FRESH, MIB, start};
 
 #[tokio::test]
 async fn after_sigkill_stored_pages_hit_and_purged_ones_do_not() {
@@ -64,7 +62,7 @@ async fn the_disk_budget_is_kept_by_evicting_the_oldest() {
     for n in 0..200 {
         cache.proxy.download(size(n), "").await;
         cache.settle().await;
-        let used: u64 = files(&cache.data()).iter().filter_map(|file| Some(file.metadata().ok()?.blocks() * 512)).sum();
+        let used = disk_use(&cache.data());
         assert!(used <= 16 * MIB as u64, "{used} bytes after {n} responses");
     }
     let cache = cache.crash(|_| {}).await;

@@ -1,5 +1,6 @@
 //! An HTTP client that sends just what it is told to, on a new connection each time.
 
+use std::error::Error;
 use std::net::SocketAddr;
 
 use bytes::Bytes;
@@ -7,7 +8,7 @@ use http::{HeaderMap, Request, Response};
 use http_body_util::{BodyExt, Empty};
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
@@ -42,17 +43,47 @@ impl Reply {
     }
 }
 
+/// Checks that `body` is the pattern from `start` on. Gives its length; as an error if it broke off.
+pub async fn read_pattern(mut body: Incoming, start: usize) -> Result<usize, usize> {
+    let mut count = 0;
+    while let Some(frame) = timeout(DEADLINE, body.frame()).await.unwrap() {
+        for piece in frame.map_err(|_| count)?.into_data().unwrap().chunks(1 << 16) {
+            assert!(piece == pattern(start + count, piece.len()), "wrong bytes at {count}");
+            count += piece.len();
+        }
+    }
+    Ok(count)
+}
+
+pub async fn read_until(stream: &mut TcpStream, text: &str) -> String {
+    let mut read = String::new();
+    while !read.contains(text) {
+        let byte = timeout(DEADLINE, stream.read_u8()).await.unwrap();
+        read.push(byte.unwrap_or_else(|_| panic!("only got {read}")).into());
+    }
+    read
+}
+
 impl Client {
     /// The host is `shop.test` unless `headers` give one.
-    pub async fn open(self, method: &str, target: &str, headers: &str) -> Response<Incoming> {
+    pub async fn try_open(
+        self,
+        method: &str,
+        target: &str,
+        headers: &str,
+    ) -> Result<Response<Incoming>, Box<dyn Error + Send + Sync>> {
         let mut request = Request::builder().method(method).uri(target);
         for (name, value) in fields(headers).chain((!headers.contains("Host: ")).then_some(("host", "shop.test"))) {
             request = request.header(name, value);
         }
-        let stream = TokioIo::new(TcpStream::connect(self.0).await.unwrap());
-        let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await.unwrap();
+        let stream = TokioIo::new(TcpStream::connect(self.0).await?);
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
         tokio::spawn(connection);
-        timeout(DEADLINE, sender.send_request(request.body(Empty::<Bytes>::new()).unwrap())).await.unwrap().unwrap()
+        Ok(timeout(DEADLINE, sender.send_request(request.body(Empty::<Bytes>::new())?)).await.unwrap()?)
+    }
+
+    pub async fn open(self, method: &str, target: &str, headers: &str) -> Response<Incoming> {
+        self.try_open(method, target, headers).await.unwrap()
     }
 
     pub async fn send(self, method: &str, target: &str, headers: &str) -> Reply {
@@ -70,15 +101,8 @@ impl Client {
 
     /// Fetches `size` bytes of the origin's pattern, checks every one, and returns the `Cache-Status`.
     pub async fn download(self, size: usize, query: &str) -> String {
-        let (head, mut body) = self.open("GET", &format!("/bytes/{size}?{query}"), "").await.into_parts();
-        let mut offset = 0;
-        while let Some(frame) = timeout(DEADLINE, body.frame()).await.unwrap() {
-            for piece in frame.unwrap().into_data().unwrap().chunks(1 << 16) {
-                assert!(piece == pattern(offset, piece.len()), "wrong bytes at {offset}");
-                offset += piece.len();
-            }
-        }
-        assert_eq!(offset, size);
+        let (head, body) = self.open("GET", &format!("/bytes/{size}?{query}"), "").await.into_parts();
+        assert_eq!(read_pattern(body, 0).await, Ok(size));
         head.headers["cache-status"].to_str().unwrap().into()
     }
 

@@ -1,8 +1,10 @@
 //! What the tests drive the real `pannier` binary with: a scripted application, the process, and a client.
 
 pub mod client;
+pub mod history;
 pub mod origin;
 pub mod sidecar;
+pub mod site;
 
 use std::time::Duration;
 

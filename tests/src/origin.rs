@@ -1,16 +1,18 @@
 //! A scripted application on loopback.
 //!
 //! A page's body is `render N`, where N counts requests. `/bytes/SIZE` is that many bytes of a pattern, with no length
-//! if the query is `chunked`. `/echo` streams the request's body back, and `/socket` echoes after an upgrade.
+//! if the query is `chunked`; it serves a single range, and the script line `x-shift: N` makes it another version.
+//! `/text` is a page that compresses well, and `/echo` streams the request's body back.
 
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::sync::{Arc, LazyLock, Mutex};
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
-use http::{Request, Response, request};
+use futures_util::{FutureExt, StreamExt, stream};
+use http::{HeaderValue, Request, Response, request};
 use http_body_util::combinators::UnsyncBoxBody;
-use http_body_util::{BodyExt, Full, StreamBody};
+use http_body_util::{BodyExt, BodyStream, Full, StreamBody};
 use hyper::body::{Frame, Incoming};
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
@@ -20,7 +22,7 @@ use tokio::task::{JoinHandle, JoinSet};
 
 use crate::fields;
 
-type Body = UnsyncBoxBody<Bytes, std::io::Error>;
+pub type Body = UnsyncBoxBody<Bytes, std::io::Error>;
 
 /// A prime, so that a misplaced block cannot look right.
 const PERIOD: usize = 65_521;
@@ -49,7 +51,10 @@ pub struct Hold {
 #[derive(Default)]
 struct State {
     script: String,
-    seen: Vec<request::Parts>,
+    requests: usize,
+    last: Option<request::Parts>,
+    /// The `Range` of each request that had one.
+    ranges: Vec<String>,
     connections: usize,
     hold: Option<(Stage, oneshot::Sender<()>, oneshot::Receiver<()>)>,
 }
@@ -85,7 +90,16 @@ impl Origin {
     }
 
     pub fn last_request(&self) -> request::Parts {
-        self.state.lock().unwrap().seen.last().unwrap().clone()
+        self.state.lock().unwrap().last.clone().unwrap()
+    }
+
+    pub fn requests(&self) -> usize {
+        self.state.lock().unwrap().requests
+    }
+
+    /// The ranges that were asked for since the last call.
+    pub fn take_ranges(&self) -> Vec<String> {
+        std::mem::take(&mut self.state.lock().unwrap().ranges)
     }
 
     pub fn connections(&self) -> usize {
@@ -107,48 +121,71 @@ async fn serve(listener: TcpListener, state: Arc<Mutex<State>>) {
         state.lock().unwrap().connections += 1;
         let state = Arc::clone(&state);
         let service = service_fn(move |request| respond(Arc::clone(&state), request));
-        connections.spawn(
-            hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(stream), service).with_upgrades(),
-        );
+        connections.spawn(hyper::server::conn::http1::Builder::new().serve_connection(TokioIo::new(stream), service));
     }
 }
 
-async fn respond(state: Arc<Mutex<State>>, mut request: Request<Incoming>) -> std::io::Result<Response<Body>> {
-    let upgrade = hyper::upgrade::on(&mut request);
+/// That range of the pattern, moved on by `shift`.
+pub fn patterned(shift: usize, range: Range<usize>) -> Body {
+    let piece = move |at: usize| Ok(Frame::data(Bytes::from_static(pattern(shift + at, (range.end - at).min(50_000)))));
+    Body::new(StreamBody::new(stream::iter(range.step_by(50_000).map(piece))))
+}
+
+/// After its first frame, `body` waits for `gate`, and breaks if that is false.
+pub fn gated(mut body: Body, gate: impl Future<Output = bool> + Send + 'static) -> Body {
+    let first = body.frame().now_or_never().flatten();
+    let fault = stream::once(gate).filter_map(async |opens| (!opens).then(|| Err(std::io::Error::other("broken"))));
+    Body::new(StreamBody::new(stream::iter(first).chain(fault).chain(BodyStream::new(body))))
+}
+
+fn single_range(field: &HeaderValue, size: usize) -> Option<Range<usize>> {
+    let (first, last) = field.to_str().ok()?.strip_prefix("bytes=")?.split_once('-')?;
+    let end = if last.is_empty() { size } else { size.min(last.parse::<usize>().ok()? + 1) };
+    Some(first.parse().ok()?..end).filter(|range| !range.is_empty())
+}
+
+async fn respond(state: Arc<Mutex<State>>, request: Request<Incoming>) -> std::io::Result<Response<Body>> {
     let (head, received) = request.into_parts();
     let (script, render, hold) = {
         let mut state = state.lock().unwrap();
-        state.seen.push(head.clone());
-        (state.script.clone(), state.seen.len(), state.hold.take())
+        (state.requests, state.last) = (state.requests + 1, Some(head.clone()));
+        state.ranges.extend(head.headers.get("range").map(|range| range.to_str().unwrap().into()));
+        (state.script.clone(), state.requests, state.hold.take())
     };
     let mut response = Response::builder();
     for (name, value) in fields(&script) {
         response = if name == "status" { response.status(value) } else { response.header(name, value) };
     }
-    let mut body = Body::new(Full::from(format!("render {render}")).map_err(|never| match never {}));
-    if let Some(size) = head.uri.path().strip_prefix("/bytes/").map(|size| size.parse::<usize>().unwrap()) {
-        let piece = move |at: usize| Ok(Frame::data(Bytes::from_static(pattern(at, (size - at).min(50_000)))));
-        body = Body::new(StreamBody::new(stream::iter((0..size).step_by(50_000).map(piece))));
-        if head.uri.query() != Some("chunked") {
-            response = response.header("content-length", size);
+    let scripted = |wanted| fields(&script).find_map(|(name, value)| (name == wanted).then_some(value));
+    let text = |text: String| Body::new(Full::from(text).map_err(|never| match never {}));
+    let mut body = text(format!("render {render}"));
+    let size = head.uri.path().strip_prefix("/bytes/").map(|size| size.parse::<usize>().unwrap());
+    if let Some(size) = size {
+        let is_current = head.headers.get("if-range").is_none_or(|etag| etag.to_str().ok() == scripted("etag"));
+        let range = head.headers.get("range").filter(|_| is_current).and_then(|range| single_range(range, size));
+        if let Some(range) = &range {
+            let content_range = format!("bytes {}-{}/{size}", range.start, range.end - 1);
+            response = response.status(206).header("content-range", content_range);
         }
+        let range = range.unwrap_or(0..size);
+        if head.uri.query() != Some("chunked") {
+            response = response.header("content-length", range.len());
+        }
+        body = patterned(scripted("x-shift").map_or(0, |shift| shift.parse().unwrap()), range);
     } else if head.uri.path() == "/echo" {
         body = Body::new(received.map_err(std::io::Error::other));
-    } else if head.uri.path() == "/socket" && head.headers.contains_key("upgrade") {
-        response = response.status(101).header("connection", "upgrade").header("upgrade", "websocket");
-        tokio::spawn(async {
-            let (mut reader, mut writer) = tokio::io::split(TokioIo::new(upgrade.await.unwrap()));
-            tokio::io::copy(&mut reader, &mut writer).await
-        });
+    } else if head.uri.path() == "/text" {
+        body = text(format!("render {render}\n").repeat(500));
     }
     if let Some((stage, reach, released)) = hold {
         let _ = reach.send(());
         if stage == Stage::Head {
             released.await.map_err(std::io::Error::other)?;
+        } else if size.is_some() {
+            body = gated(body, async { released.await.is_ok() });
         } else {
-            let rest = async move { released.await.map(|()| render.to_string()).map_err(std::io::Error::other) };
-            let texts = stream::iter([Ok("render ".to_owned())]).chain(stream::once(rest));
-            body = Body::new(StreamBody::new(texts.map(|text| Ok(Frame::data(text?.into())))));
+            let pieces = ["render ".into(), render.to_string()].map(|piece: String| Ok(Frame::data(piece.into())));
+            body = gated(Body::new(StreamBody::new(stream::iter(pieces))), async { released.await.is_ok() });
         }
     }
     Ok(response.body(body).unwrap())

@@ -1,5 +1,7 @@
 //! The real binary, as a child process with a directory of its own.
 
+use std::net::SocketAddr;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
 
@@ -15,10 +17,16 @@ use crate::origin::Origin;
 
 /// A command for the `pannier` that was built beside this test.
 pub fn pannier() -> Command {
+    wrapped(&[])
+}
+
+/// The command line `wrapper`, which is to end by running the rest of its arguments in its own place.
+fn wrapped(wrapper: &[String]) -> Command {
     let binary = std::env::current_exe().unwrap().parent().unwrap().with_file_name("pannier");
     assert!(binary.exists(), "build the workspace first, or use tests/run");
-    let mut command = Command::new(binary);
-    command.env_clear().kill_on_drop(true);
+    let mut words = wrapper.iter().map(PathBuf::from).chain([binary]);
+    let mut command = Command::new(words.next().unwrap());
+    command.args(words).env_clear().env("PATH", "/usr/bin:/bin").kill_on_drop(true);
     command
 }
 
@@ -27,6 +35,7 @@ pub struct Sidecar {
     pub admin: Client,
     child: Child,
     log: watch::Receiver<String>,
+    wrapper: Vec<String>,
     args: Vec<String>,
     /// The working directory, with `data` and `routes.yaml`.
     pub dir: TempDir,
@@ -45,15 +54,25 @@ impl Sidecar {
     }
 
     pub async fn start_in(dir: TempDir, origin: &Origin, flags: &str) -> Self {
-        let line = format!(
-            "serve --upstream http://{} --listen 127.0.0.1:0 --admin-listen 127.0.0.1:0 --data-dir data {flags}",
-            origin.address
-        );
-        Self::spawn(dir, line.split_whitespace().map(String::from).collect()).await
+        Self::launch(dir, &[], &format!("http://{}", origin.address), flags).await
     }
 
-    async fn spawn(dir: TempDir, args: Vec<String>) -> Self {
-        let mut child = pannier().args(&args).current_dir(&dir).stderr(Stdio::piped()).spawn().unwrap();
+    /// For an application that is not an [`Origin`].
+    pub async fn before(upstream: SocketAddr, flags: &str) -> Self {
+        Self::launch(TempDir::new().unwrap(), &[], &format!("http://{upstream}"), flags).await
+    }
+
+    /// See [`wrapped`].
+    pub async fn launch(dir: TempDir, wrapper: &[&str], upstream: &str, flags: &str) -> Self {
+        let line = format!(
+            "serve --upstream {upstream} --listen 127.0.0.1:0 --admin-listen 127.0.0.1:0 --data-dir data {flags}"
+        );
+        let wrapper = wrapper.iter().map(|word| word.to_string()).collect();
+        Self::spawn(dir, wrapper, line.split_whitespace().map(String::from).collect()).await
+    }
+
+    async fn spawn(dir: TempDir, wrapper: Vec<String>, args: Vec<String>) -> Self {
+        let mut child = wrapped(&wrapper).args(&args).current_dir(&dir).stderr(Stdio::piped()).spawn().unwrap();
         let (append, mut log) = watch::channel(String::new());
         let mut lines = BufReader::new(child.stderr.take().unwrap()).lines();
         tokio::spawn(async move {
@@ -65,7 +84,7 @@ impl Sidecar {
         let text = await_text(&mut log, "listening").await;
         let port =
             |name| Client(text.split_whitespace().find_map(|word| word.strip_prefix(name)).unwrap().parse().unwrap());
-        Self { proxy: port("proxy="), admin: port("admin="), child, log, args, dir }
+        Self { proxy: port("proxy="), admin: port("admin="), child, log, wrapper, args, dir }
     }
 
     /// Waits until the log has `text`, and returns all of it.
@@ -86,7 +105,7 @@ impl Sidecar {
     pub async fn crash(mut self, meanwhile: impl FnOnce(&Path)) -> Self {
         let _ = self.child.kill().await;
         meanwhile(&self.data());
-        Self::spawn(self.dir, self.args).await
+        Self::spawn(self.dir, self.wrapper, self.args).await
     }
 
     pub async fn signal(&self, name: &str) {
@@ -101,9 +120,13 @@ impl Sidecar {
         self.dir.path().join("data")
     }
 
+    pub fn pid(&self) -> u32 {
+        self.child.id().unwrap()
+    }
+
     /// The most RSS that the process has had.
     pub fn peak_rss_mib(&self) -> u64 {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id().unwrap())).unwrap();
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
         let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
         line.trim_end_matches("kB").trim().parse::<u64>().unwrap().div_ceil(1024)
     }
@@ -118,6 +141,12 @@ pub async fn signal(child: &Child, name: &str) {
 pub fn files(dir: &Path) -> Vec<PathBuf> {
     let paths = std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());
     paths.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
+}
+
+/// The space that `path` and all under it take, as `du` counts it.
+pub fn disk_use(path: &Path) -> u64 {
+    let below = std::fs::read_dir(path).into_iter().flatten().flatten().map(|entry| disk_use(&entry.path()));
+    below.sum::<u64>() + path.metadata().map_or(0, |metadata| metadata.blocks() * 512)
 }
 
 fn write_route(dir: &Path, spec: &str) {

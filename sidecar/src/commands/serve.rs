@@ -19,7 +19,8 @@ use crate::api::admin;
 use crate::config::file::RoutesFile;
 use crate::config::{Defaults, Routes};
 use crate::engine::Engine;
-use crate::origin::{Origin, Timeouts};
+use crate::origin::{Origin, Timeouts, connect};
+use crate::proxy::Proxy;
 use crate::store::{Options, Store};
 use crate::{proxy, sync};
 
@@ -31,6 +32,9 @@ pub struct Serve {
     /// The application, such as http://127.0.0.1:3000.
     #[arg(long, env = "PANNIER_UPSTREAM", value_name = "URL", value_parser = Upstream::parse)]
     upstream: Upstream,
+    /// The PEM certificates to verify an https:// upstream against, in place of the system's.
+    #[arg(long, env = "PANNIER_UPSTREAM_CA", value_name = "FILE")]
+    upstream_ca: Option<PathBuf>,
     /// CacheRoute documents, reloaded on change. Without them, every host is cached with the defaults.
     #[arg(long, env = "PANNIER_ROUTES", value_name = "FILE")]
     routes: Option<PathBuf>,
@@ -61,6 +65,10 @@ pub struct Serve {
     /// How long a client's connection, or a body in either direction, may stand still.
     #[arg(long, env = "PANNIER_IDLE_TIMEOUT", value_name = "TIME", default_value = "5m", value_parser = timeout)]
     idle_timeout: Duration,
+    /// How many connections the proxy port holds. Further ones get a 503.
+    #[arg(long, env = "PANNIER_MAX_CONNECTIONS", value_name = "COUNT", default_value = "16384")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
+    max_connections: u32,
     /// Take routes and purges from this operator.
     #[arg(long, env = "PANNIER_OPERATOR", value_name = "HOST:PORT", help_heading = INJECTED)]
     #[arg(conflicts_with = "routes", requires_all = ["operator_ca", "operator_token_file"])]
@@ -83,9 +91,9 @@ fn timeout(text: &str) -> Result<Duration, String> {
 /// A sidecar that has its ports and its store.
 pub struct Started {
     pub listener: TcpListener,
-    engine: Arc<Engine>,
+    proxy: Arc<Proxy>,
+    max_connections: u32,
     store: Arc<Store>,
-    stop: CancellationToken,
     _temporary: Option<TempDir>,
 }
 
@@ -99,6 +107,9 @@ impl Serve {
         };
         let operator = self.operator.zip(self.operator_ca).zip(self.operator_token_file);
         let operator = operator.map(|((address, ca), token)| sync::Operator::new(address, &ca, token)).transpose()?;
+        let tls = connect::tls(connect::trusted(self.upstream_ca.as_deref())?)?;
+        // Each connection may need another to the application.
+        let _ = rlimit::increase_nofile_limit(2 * u64::from(self.max_connections) + 1024);
         let (listener, admin) =
             (bind(self.listen, "--listen").await?, bind(self.admin_listen, "--admin-listen").await?);
 
@@ -111,7 +122,7 @@ impl Serve {
         tracing::info!(proxy = %listener.local_addr()?, admin = %admin.local_addr()?, upstream = %self.upstream, "listening");
         let routes = Routes::new(routes, Defaults { upstream: self.upstream, ttl: self.default_ttl });
         let timeouts = Timeouts { connect: self.connect_timeout, header: self.header_timeout, idle: self.idle_timeout };
-        let engine = Engine::new(routes, Arc::clone(&store), Origin::new(timeouts));
+        let engine = Engine::new(routes, Arc::clone(&store), Origin::new(timeouts, tls));
 
         let ready = CancellationToken::new();
         tokio::spawn(axum::serve(admin, admin::router(ready.clone(), stop.clone())).into_future());
@@ -127,14 +138,15 @@ impl Serve {
         } else {
             ready.cancel();
         }
-        Ok(Started { listener, engine, store, stop, _temporary: temporary })
+        let proxy = Arc::new(Proxy { engine, stop });
+        Ok(Started { listener, proxy, max_connections: self.max_connections, store, _temporary: temporary })
     }
 }
 
 impl Started {
     /// Serves until SIGINT or SIGTERM.
     pub async fn run(self) -> anyhow::Result<()> {
-        proxy::server::serve(self.listener, self.engine, self.stop).await;
+        proxy::server::serve(self.listener, self.proxy, self.max_connections).await;
         self.store.close().await;
         Ok(())
     }

@@ -1,10 +1,17 @@
 //! The cache engine: answers one request from the store or the origin, and offers the one purge operation.
 
+mod collapse;
+mod compress;
+mod content;
 mod exchange;
+mod fetch;
+mod flights;
 mod outcome;
 mod partial;
+mod pump;
 mod refresh;
 pub mod respond;
+mod slices;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,12 +25,15 @@ use pannier_crds::purge::{Strategy, Target};
 use pannier_crds::route::Route;
 use pannier_crds::url::{Upstream, Url};
 
+use self::compress::Compressor;
 use self::exchange::Exchange;
+use self::flights::Flights;
 pub use self::outcome::Outcome;
 use self::refresh::Refresher;
 use crate::body::Body;
 use crate::config::Routes;
-use crate::origin::{Origin, OriginError};
+use crate::origin::{Caller, Origin, OriginError, is_grpc};
+use crate::policy::key::Key;
 use crate::policy::request::{Bypass, bypass};
 use crate::store::{DiskError, Purge, Store};
 
@@ -37,11 +47,14 @@ pub struct Engine {
     store: Arc<Store>,
     pub origin: Origin,
     refresher: Refresher,
+    flights: Arc<Flights>,
+    compressor: Compressor,
 }
 
 impl Engine {
     pub fn new(routes: Routes, store: Arc<Store>, origin: Origin) -> Arc<Self> {
-        Arc::new(Self { routes: ArcSwap::from_pointee(routes), store, origin, refresher: Refresher::default() })
+        let (routes, compressor) = (ArcSwap::from_pointee(routes), Compressor::start(Arc::clone(&store)));
+        Arc::new(Self { routes, store, origin, refresher: Refresher::default(), flights: Flights::new(), compressor })
     }
 
     /// `routes` are in order of precedence. Stored responses stay.
@@ -60,18 +73,26 @@ impl Engine {
         self.store.purge(Purge::new(targets, hosts, strategy, |url| routes.key(url)))
     }
 
+    /// Drops what is stored of a page that has changed, without waiting for the disk.
+    fn drop_page(&self, key: &Key) {
+        let url = Url { host: key.host().into(), path: key.path().into(), query: key.query().into() };
+        drop(self.purge(vec![Target::Url(url)], Vec::new(), Strategy::Hard));
+    }
+
     /// `request` is ready to be forwarded as it is, and `url` is its normal form.
-    pub async fn answer(self: &Arc<Self>, url: Url, request: Request<Body>) -> Answer {
+    pub async fn answer(self: &Arc<Self>, url: Url, request: Request<Body>, caller: &Arc<Caller>) -> Answer {
         let routes = self.routes.load_full();
         let Some(rule) = routes.rule(&url) else {
-            return self.pass(&routes.defaults.upstream, request, Bypass::NoRoute).await;
+            return self.pass(&routes.defaults.upstream, request, caller, Bypass::NoRoute).await;
         };
         let has_body = !request.body().is_end_stream();
         let Some(why) = bypass(request.method(), &url, request.headers(), has_body, &rule.spec) else {
-            return Exchange::new(Arc::clone(self), Arc::clone(rule), &url, request.into_parts().0).answer().await;
+            let (request, caller) = (request.into_parts().0, Some(Arc::clone(caller)));
+            return Exchange::new(Arc::clone(self), Arc::clone(rule), &url, request, caller).answer().await;
         };
-        let is_safe = request.method().is_safe();
-        let (response, outcome) = self.pass(&rule.upstream, request, why).await;
+        // A gRPC call is a POST, to a path that no GET can be for.
+        let is_safe = request.method().is_safe() || is_grpc(request.version(), request.headers());
+        let (response, outcome) = self.pass(&rule.upstream, request, caller, why).await;
         if !is_safe && response.status().as_u16() < 400 {
             // This is not an acknowledged purge, so the client waits for the disk only to keep from outrunning it.
             let durable = self.purge(changed_by(url, response.headers()), Vec::new(), Strategy::Hard);
@@ -82,9 +103,9 @@ impl Engine {
         (response, outcome)
     }
 
-    async fn pass(&self, upstream: &Upstream, request: Request<Body>, why: Bypass) -> Answer {
+    async fn pass(&self, upstream: &Upstream, request: Request<Body>, caller: &Arc<Caller>, why: Bypass) -> Answer {
         let (head, body) = request.into_parts();
-        match self.origin.send(upstream, head, body).await {
+        match Box::pin(self.origin.send(upstream, head, body, Some(caller))).await {
             Ok(response) => (response, Outcome::Bypassed(why)),
             Err(error) => unreachable(upstream, error),
         }

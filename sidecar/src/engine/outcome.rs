@@ -28,6 +28,8 @@ pub enum Outcome {
         ttl: i64,
     },
     Fetched(Forward, Result<(), Refusal>),
+    /// It has the response of another request's fetch.
+    Collapsed(Forward),
     Bypassed(Bypass),
     Unreachable,
     /// Pannier answered by itself.
@@ -35,6 +37,11 @@ pub enum Outcome {
 }
 
 impl Outcome {
+    /// Whether the response was not stored, and the next like it would not be either.
+    pub(super) fn is_unshareable(self) -> bool {
+        matches!(self, Self::Fetched(_, Err(refusal)) if refusal != Refusal::Purged)
+    }
+
     pub fn mark(self, mut response: Response<Body>) -> Response<Body> {
         let decision = HeaderValue::from_static(self.wait0(response.status()));
         let headers = response.headers_mut();
@@ -61,6 +68,7 @@ impl Outcome {
             Self::Fallback { ttl } => format!("pannier; fwd=stale; ttl={ttl}; detail=origin-failed"),
             Self::Fetched(why, Ok(())) => format!("pannier; fwd={}; stored", forward(why)),
             Self::Fetched(why, Err(refusal)) => format!("pannier; fwd={}; detail={}", forward(why), refused(refusal)),
+            Self::Collapsed(why) => format!("pannier; fwd={}; collapsed", forward(why)),
             Self::Bypassed(Bypass::Method) => "pannier; fwd=method".into(),
             Self::Bypassed(why) => format!("pannier; fwd=bypass; detail={}", bypassed(why)),
             Self::Unreachable => "pannier; detail=origin-failed".into(),
@@ -71,7 +79,7 @@ impl Outcome {
     fn wait0(self, status: StatusCode) -> &'static str {
         match self {
             Self::Hit { .. } | Self::Revalidated(_) | Self::Fallback { .. } => "hit",
-            Self::Fetched(_, Ok(())) => "miss",
+            Self::Fetched(_, Ok(())) | Self::Collapsed(_) => "miss",
             Self::Fetched(..) if !status.is_success() => "ignore-by-status",
             Self::Bypassed(Bypass::Cookie) => "ignore-by-cookie",
             Self::Fetched(..) | Self::Bypassed(_) | Self::Local => "bypass",
@@ -109,5 +117,6 @@ fn refused(why: Refusal) -> &'static str {
         Refusal::IgnoredQuery => "ignored-query",
         Refusal::Purged => "purged",
         Refusal::NoRoom => "no-room",
+        Refusal::Partial => "partial",
     }
 }

@@ -1,17 +1,19 @@
-//! Turns stored entries, and origin responses on their way into the store, into responses.
+//! The response that a request gets of what is stored, or is being stored.
 
-use futures_util::stream::try_unfold;
-use http::header::{AGE, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_TYPE};
-use http::{HeaderValue, Method, Response, StatusCode, request};
-use http_body_util::BodyExt;
-use hyper::body::{Body as _, Frame};
+use std::sync::Arc;
 
+use bytes::Bytes;
+use http::header::{AGE, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_TYPE, ETAG};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
+
+use super::exchange::Exchange;
 use super::partial;
 use crate::body::{self, Body};
 use crate::clock;
-use crate::policy::conditional::is_not_modified;
-use crate::policy::range;
-use crate::store::{BlobReader, Entry, Fill, Opened};
+use crate::policy::coding::{self, Coding};
+use crate::policy::head::Head;
+use crate::policy::{conditional, range};
+use crate::store::{Entry, Feed, Opened};
 
 pub fn text(status: StatusCode, message: &str) -> Response<Body> {
     let mut response = Response::new(body::full(format!("{message}\n")));
@@ -20,55 +22,87 @@ pub fn text(status: StatusCode, message: &str) -> Response<Body> {
     response
 }
 
-pub fn stored(request: &request::Parts, entry: &Entry, content: Opened) -> Response<Body> {
-    let mut response = Response::new(Body::default());
-    *response.headers_mut() = entry.head.headers.clone();
-    response.headers_mut().insert(AGE, (entry.head.age(clock::now()) / 1000).into());
-    if is_not_modified(&request.headers, &entry.head) {
-        *response.status_mut() = StatusCode::NOT_MODIFIED;
-        for name in [CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_TYPE] {
-            response.headers_mut().remove(name);
-        }
-        return response;
+/// Says so in `Vary`, if this response is one that the cache may compress.
+pub(super) fn vary_on_coding(head: &Head, length: Option<u64>, headers: &mut HeaderMap) {
+    if head.is_compressible && length.is_none_or(|length| length >= coding::MIN_SIZE) {
+        coding::vary(headers);
     }
-    let len = entry.content.size();
-    if request.method == Method::GET
-        && let Some(ranges) = range::requested(&request.headers, &entry.head, len)
-    {
-        return partial::response(response.into_parts().0.headers, content, len, &ranges);
-    }
-    *response.status_mut() = entry.head.status;
-    if entry.head.status != StatusCode::NO_CONTENT {
-        response.headers_mut().insert(CONTENT_LENGTH, len.into());
-    }
-    if request.method != Method::HEAD {
-        let next = |mut reader: BlobReader| async { Ok(reader.next().await?.map(|data| (Frame::data(data), reader))) };
-        *response.body_mut() = match content {
-            Opened::Memory(bytes) => body::full(bytes),
-            Opened::Disk(reader) => body::streamed(try_unfold(reader, next)),
-        };
-    }
-    response
 }
 
-/// Passes `origin` on while writing it to `fill`. The entry is published before the last byte is passed on, so whoever
-/// has read the response can count on a hit. A body that breaks off, or ends in trailers, is not stored.
-pub async fn filling(origin: Body, fill: Fill) -> Body {
-    if origin.is_end_stream() {
-        fill.finish().await;
-        return origin;
+impl Exchange {
+    /// The response without its body; a 304 if the client has it already.
+    fn bodiless(&self, head: &Head, length: Option<u64>) -> Response<Body> {
+        let mut response = Response::new(Body::default());
+        (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers.clone());
+        response.headers_mut().insert(AGE, (head.age(clock::now()) / 1000).into());
+        vary_on_coding(head, length, response.headers_mut());
+        if !self.turn_to_not_modified(head, &mut response)
+            && let Some(length) = length.filter(|_| head.status != StatusCode::NO_CONTENT)
+        {
+            response.headers_mut().insert(CONTENT_LENGTH, length.into());
+        }
+        response
     }
-    body::streamed(try_unfold((origin, Some(fill)), |(mut origin, mut fill): (Body, Option<Fill>)| async move {
-        let frame = origin.frame().await.transpose()?;
-        if let Some(frame) = &frame {
-            fill = match fill.zip(frame.data_ref()) {
-                Some((fill, data)) => fill.write(data).await,
-                None => None,
-            };
+
+    /// Does so if the client has the response that `head` is for, and says whether it did.
+    pub(super) fn turn_to_not_modified(&self, head: &Head, response: &mut Response<Body>) -> bool {
+        if !conditional::is_not_modified(&self.request.headers, head) {
+            return false;
         }
-        if let Some(fill) = fill.take_if(|_| frame.is_none() || origin.is_end_stream()) {
-            fill.finish().await;
+        (*response.status_mut(), *response.body_mut()) = (StatusCode::NOT_MODIFIED, Body::default());
+        for name in [CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_TYPE] {
+            response.headers_mut().remove(name);
         }
-        Ok(frame.map(|frame| (frame, (origin, fill))))
-    }))
+        let held =
+            conditional::held_etag(&self.request.headers, head).filter(|etag| *coding::origin_etag(etag) != **etag);
+        if let Some(etag) = held.and_then(|etag| HeaderValue::from_bytes(etag).ok()) {
+            response.headers_mut().insert(ETAG, etag);
+        }
+        true
+    }
+
+    pub(super) fn stored(&self, entry: &Arc<Entry>, content: Opened) -> Response<Body> {
+        let (head, len) = (&entry.head, content.size());
+        let mut response = self.bodiless(head, Some(len));
+        if response.status() == StatusCode::NOT_MODIFIED {
+            return response;
+        }
+        let is_get = self.request.method == Method::GET;
+        if let Some(ranges) = range::requested(&self.request.headers, head, len).filter(|_| is_get) {
+            let read = |part| self.read(head, &content, part);
+            return partial::response(response.into_parts().0.headers, len, &ranges, read);
+        }
+        let encoded = self.encoded(entry);
+        if let Some((coding, bytes)) = &encoded {
+            coding.apply(response.headers_mut());
+            response.headers_mut().insert(CONTENT_LENGTH, bytes.len().into());
+        }
+        if is_get {
+            *response.body_mut() =
+                encoded.map_or_else(|| self.read(head, &content, 0..len), |(_, bytes)| body::full(bytes));
+        }
+        response
+    }
+
+    /// The response of another request's fetch, as it arrives.
+    pub(super) fn filling(&self, head: Arc<Head>, feed: &Feed) -> Response<Body> {
+        let mut response = self.bodiless(&head, feed.length());
+        if response.status() != StatusCode::NOT_MODIFIED {
+            *response.body_mut() = self.tapped(head, feed.length(), feed.tap(), None);
+        }
+        response
+    }
+
+    /// The codings that the client would like the cache to apply, best first.
+    pub(super) fn codings(&self) -> impl Iterator<Item = Coding> + use<> {
+        let may_transform = !self.ask.directives.no_transform;
+        Coding::accepted(&self.request.headers).filter(move |_| may_transform)
+    }
+
+    /// The best of the compressed forms that are ready. If a better one is not, it is made for the next client.
+    fn encoded(&self, entry: &Arc<Entry>) -> Option<(Coding, Bytes)> {
+        let mut codings = entry.head.is_compressible.then(|| self.codings())?.peekable();
+        self.engine.compressor.request(entry, *codings.peek()?);
+        codings.find_map(|coding| Some((coding, entry.encoded(coding).get()?.clone())))
+    }
 }

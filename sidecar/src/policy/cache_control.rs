@@ -25,6 +25,7 @@ pub struct Directives {
     pub proxy_revalidate: bool,
     pub must_understand: bool,
     pub only_if_cached: bool,
+    pub no_transform: bool,
     /// They come from a field aimed at this cache, so `Expires` does not count.
     pub targeted: bool,
 }
@@ -46,6 +47,7 @@ impl Directives {
         Self {
             private: targeted.private || general.private,
             no_store: targeted.no_store || general.no_store,
+            no_transform: targeted.no_transform || general.no_transform,
             targeted: true,
             ..targeted
         }
@@ -81,6 +83,7 @@ impl Directives {
             b"must-revalidate" => self.must_revalidate = true,
             b"proxy-revalidate" => self.proxy_revalidate = true,
             b"must-understand" => self.must_understand = true,
+            b"no-transform" => self.no_transform = true,
             b"only-if-cached" => self.only_if_cached = true,
             _ => {}
         }
@@ -134,7 +137,6 @@ fn field_names(list: &[u8]) -> Option<Vec<HeaderName>> {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
 
     use super::*;
     use crate::policy::fixtures::headers;
@@ -186,7 +188,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+        #![proptest_config(crate::policy::fixtures::seeded())]
 
         #[test]
         fn nothing_before_it_hides_a_final_no_store(noise in "[a-z=\",;\\\\ 0-9-]{0,40}") {

@@ -3,6 +3,7 @@
 use http::header::{ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
 use http::{HeaderMap, HeaderValue};
 
+use super::coding;
 use super::fields::{date, members};
 use super::head::Head;
 
@@ -12,11 +13,16 @@ pub fn is_not_modified(request: &HeaderMap, head: &Head) -> bool {
         return false;
     }
     if request.contains_key(IF_NONE_MATCH) {
-        let stored = head.headers.get(ETAG).map(|etag| opaque(etag.as_bytes()));
-        return members(request, IF_NONE_MATCH).any(|etag| etag == b"*" || Some(opaque(etag)) == stored);
+        return held_etag(request, head).is_some() || members(request, IF_NONE_MATCH).any(|etag| etag == b"*");
     }
     let since = request.get(IF_MODIFIED_SINCE).and_then(date);
     since.is_some_and(|since| head.last_modified().unwrap_or_else(|| head.date()) <= since)
+}
+
+/// The tag under which the client has this response, in whichever of our codings.
+pub fn held_etag<'a>(request: &'a HeaderMap, head: &Head) -> Option<&'a [u8]> {
+    let stored = opaque(head.headers.get(ETAG)?.as_bytes());
+    members(request, IF_NONE_MATCH).find(|etag| opaque(&coding::origin_etag(etag)) == stored)
 }
 
 /// An entity tag for weak comparison.

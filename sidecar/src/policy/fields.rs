@@ -73,9 +73,10 @@ pub fn date(value: &HeaderValue) -> Option<Millis> {
     httpdate::parse_http_date(text).or_else(|_| httpdate::parse_http_date(&recased())).ok().map(clock::since_epoch)
 }
 
-/// Whether the `Content-Type` is `text/event-stream`.
+/// Whether the `Content-Type` is that of a response that does not end.
 pub fn is_event_stream(content_type: &[u8]) -> bool {
-    split_once(content_type, b';').0.trim_ascii().eq_ignore_ascii_case(b"text/event-stream")
+    let name = split_once(content_type, b';').0.trim_ascii();
+    name.eq_ignore_ascii_case(b"text/event-stream") || name.eq_ignore_ascii_case(b"multipart/x-mixed-replace")
 }
 
 /// Matches `name` against a pattern in which `*` stands for any characters.

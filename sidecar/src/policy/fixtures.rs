@@ -2,6 +2,7 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use pannier_crds::route::Rule;
+use proptest::test_runner::{Config, RngSeed};
 
 use super::head::{Head, Timing};
 use super::request::Ask;
@@ -27,4 +28,9 @@ pub fn head(status: u16, lines: &str) -> Head {
 
 pub fn ask(lines: &str, rule: &Rule) -> Ask {
     Ask::new(&headers(lines), rule)
+}
+
+/// For property tests that go the same way every time.
+pub fn seeded() -> Config {
+    Config { rng_seed: RngSeed::Fixed(1), ..Config::default() }
 }

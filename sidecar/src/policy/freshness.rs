@@ -111,6 +111,11 @@ impl<'a> Standing<'a> {
         self.satisfies_client() && self.ask.directives.max_age.is_none() && self.is_within(origin, rule)
     }
 
+    /// It can be served at once, be it with a revalidation behind.
+    pub fn is_servable(&self) -> bool {
+        self.is_usable() || self.is_usable_while_revalidating()
+    }
+
     /// It can stand in for a 500, 502, 503 or 504.
     pub fn is_usable_on_error(&self) -> bool {
         self.is_within(self.head.directives.stale_if_error, self.supplied.stale_if_error)

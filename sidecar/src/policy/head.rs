@@ -5,8 +5,8 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::cache_control::Directives;
 use super::fields::{date, delta_seconds, members, split_once};
-use super::tags;
 use super::vary::Variant;
+use super::{coding, tags};
 use crate::clock::Millis;
 
 /// Fields that are for the one client whose request caused them, or that are written afresh for each.
@@ -40,6 +40,8 @@ pub struct Head {
     pub directives: Directives,
     /// The lifetime that the origin gave, if any (RFC 9111 4.2.1).
     pub origin_lifetime: Option<Millis>,
+    /// Its type gains from compression, and nothing forbids that.
+    pub is_compressible: bool,
     /// The age on arrival (RFC 9111 4.2.3).
     initial_age: Millis,
 }
@@ -73,6 +75,7 @@ impl Head {
             variant,
             tags: tags::of(received),
             origin_lifetime: directives.s_maxage.or(directives.max_age).or(until_expiry),
+            is_compressible: status == StatusCode::OK && !directives.no_transform && coding::suits(received),
             initial_age: apparent_age.max(corrected_age),
             directives,
         }

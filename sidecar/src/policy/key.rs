@@ -84,6 +84,16 @@ impl Key {
         self.part(3)
     }
 
+    /// The key of one slice of this key's body: a fifth part, so that whatever purges the page purges its slices.
+    pub fn slice(&self, index: u64) -> Self {
+        Self(format!("{} {index}", self.0).into())
+    }
+
+    /// The key of the page, if this is that of a slice.
+    pub fn whole(&self) -> Self {
+        self.0.match_indices(' ').nth(3).map_or_else(|| self.clone(), |(at, _)| Self::from_text(&self.0[..at]))
+    }
+
     /// The keys whose path starts with `prefix`.
     pub fn with_prefix(prefix: &str) -> Range<Self> {
         // Keys are printable ASCII, all of which sorts before DEL.
@@ -95,13 +105,13 @@ impl Key {
         Self::with_prefix(&format!("{path} "))
     }
 
-    /// This key, and the keys of its host and path under any other settings. One of those could be this URL again
+    /// This key, its slices, and the keys of its host and path under any other settings. One of those could be this URL again
     /// once the rule is changed back, and only its settings' digest is known.
     pub fn and_former(&self) -> [Range<Self>; 3] {
         let page = format!("{} {} ", self.path(), self.host());
         let any = Self::with_prefix(&page);
         let current = Self::with_prefix(&format!("{page}{}", self.part(2)));
-        let exact = self.clone()..Self::from_text(&format!("{} ", self.0));
+        let exact = self.clone()..Self::from_text(&format!("{}!", self.0));
         [any.start..current.start, exact, current.end..any.end]
     }
 }

@@ -2,6 +2,7 @@
 //! the clock.
 
 pub mod cache_control;
+pub mod coding;
 pub mod conditional;
 pub mod fields;
 pub mod freshness;

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use http::header::{ETAG, IF_RANGE, LAST_MODIFIED, RANGE};
-use http::{HeaderMap, StatusCode};
+use http::header::{CONTENT_ENCODING, CONTENT_RANGE, ETAG, IF_RANGE, LAST_MODIFIED, RANGE};
+use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::fields::{number, split_once};
 use super::head::Head;
@@ -22,10 +22,42 @@ pub fn requested(request: &HeaderMap, head: &Head, len: u64) -> Option<Vec<Range
 }
 
 /// Those that change whenever a byte of the body does (RFC 9110 8.8.1, 8.8.2.2).
-fn strong_validators(head: &Head) -> impl Iterator<Item = &http::HeaderValue> {
+pub fn strong_validators(head: &Head) -> impl Iterator<Item = &HeaderValue> {
     let etag = head.headers.get(ETAG).filter(|etag| etag.as_bytes().starts_with(b"\""));
     let had_settled = head.last_modified().is_some_and(|at| at + 1000 <= head.date());
     etag.into_iter().chain(head.headers.get(LAST_MODIFIED).filter(|_| had_settled))
+}
+
+/// Whether nothing in `other` says that it is another version of the body than `head`'s.
+pub fn agrees(head: &Head, other: &HeaderMap) -> bool {
+    [ETAG, LAST_MODIFIED].iter().all(|name| other.get(name).is_none_or(|value| head.headers.get(name) == Some(value)))
+        && head.headers.get(CONTENT_ENCODING) == other.get(CONTENT_ENCODING)
+}
+
+/// Whether a strong validator proves that `other` is about the very bytes that `head` is.
+pub fn is_same_version(head: &Head, other: &HeaderMap) -> bool {
+    let is_there = |validator| [ETAG, LAST_MODIFIED].iter().any(|name| other.get(name) == Some(validator));
+    agrees(head, other) && strong_validators(head).next().is_some_and(is_there)
+}
+
+/// Where the first of the requested ranges starts, as far as that is known without the body's length.
+pub fn first_offset(request: &HeaderMap) -> Option<u64> {
+    let first = parse(request.get(RANGE)?.as_bytes(), u64::MAX)?.first()?.start;
+    Some(if first > u64::MAX / 2 { 0 } else { first })
+}
+
+/// The `Range` that asks for `span`, which is open if it ends at `u64::MAX`.
+pub fn field(span: Range<u64>) -> Option<HeaderValue> {
+    let last = if span.end == u64::MAX { String::new() } else { span.end.checked_sub(1)?.to_string() };
+    format!("bytes={}-{last}", span.start).try_into().ok()
+}
+
+/// A `Content-Range`: the bytes that a response holds, and the length of the whole.
+pub fn held(response: &HeaderMap) -> Option<(Range<u64>, u64)> {
+    let (range, len) = split_once(response.get(CONTENT_RANGE)?.as_bytes().strip_prefix(b"bytes ")?, b'/');
+    let (first, last) = split_once(range, b'-');
+    let (first, last, len) = (number(first)?, number(last?)?, number(len?)?);
+    (first <= last && last < len && len <= u64::MAX / 2).then(|| (first..last + 1, len))
 }
 
 fn parse(line: &[u8], len: u64) -> Option<Vec<Range<u64>>> {
@@ -51,7 +83,6 @@ fn parse(line: &[u8], len: u64) -> Option<Vec<Range<u64>>> {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
 
     use super::*;
     use crate::policy::fixtures::{head, headers};
@@ -94,7 +125,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+        #![proptest_config(crate::policy::fixtures::seeded())]
 
         #[test]
         fn ranges_lie_within_the_body(line in "bytes=([0-9]{0,2}-[0-9]{0,21}[, ]{1,2}){0,4}", len in 1..200_u64) {

@@ -109,6 +109,16 @@ impl Ask {
         let personal = authorized || cookies_matter || headers.keys().any(|name| is_credential(name.as_str()));
         Self { directives, authorized, personal }
     }
+
+    /// The same client, had it asked for nothing in particular.
+    pub fn without_directives(&self) -> Self {
+        Self { directives: Directives::default(), ..*self }
+    }
+
+    /// No response but one to its own request would do.
+    pub fn wants_origin(&self) -> bool {
+        self.directives.no_cache || self.directives.max_age == Some(0)
+    }
 }
 
 fn is_credential(name: &str) -> bool {

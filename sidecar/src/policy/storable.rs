@@ -33,6 +33,8 @@ pub enum Refusal {
     /// A purge overtook its fetch.
     Purged,
     NoRoom,
+    /// A 206 that is not the slice that was asked for, or whose version cannot be told.
+    Partial,
 }
 
 /// `received` is the response's header as it came, of which `head` has kept only what may be shared.

@@ -31,7 +31,6 @@ pub fn strip(headers: &mut HeaderMap) {
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
-    use proptest::test_runner::RngSeed;
 
     use super::*;
     use crate::policy::fixtures::headers;
@@ -43,7 +42,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+        #![proptest_config(crate::policy::fixtures::seeded())]
 
         #[test]
         fn every_listed_tag_comes_back(tags in prop::collection::btree_set("[a-zA-Z0-9:/_\"é-]{1,8}", 0..20)) {

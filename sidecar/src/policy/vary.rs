@@ -3,13 +3,17 @@
 //! Besides what `Vary` names, every response varies on the request's *context*: the inputs that are not in the key but
 //! that applications trust and echo into pages. A client that sends a false one spoils only its own variant.
 
-use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, FORWARDED, HOST, VARY};
+use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, CONTENT_ENCODING, FORWARDED, HOST, VARY};
 use http::{HeaderMap, HeaderName};
 
+use super::coding::Coding;
 use super::fields::{members, split_once};
 
 /// The most variants kept for one URL; the oldest gives way.
 pub const MAX_VARIANTS: usize = 32;
+
+/// Stands in a variant's names for `Accept-Encoding` word for word, where the codings that we know do not settle it.
+const EXACT_ENCODING: HeaderName = HeaderName::from_static("pannier-exact-encoding");
 
 const CONTEXT_FIELDS: [&str; 17] = [
     "x-forwarded-host",
@@ -61,6 +65,10 @@ impl Selecting<'_> {
     pub fn variant(self, response: &HeaderMap) -> Option<Variant> {
         let name = |member: &[u8]| HeaderName::from_bytes(member).ok().filter(|_| member != b"*");
         let mut names: Vec<_> = members(response, VARY).map(name).collect::<Option<_>>()?;
+        // An encoded body is for those who asked as this client did, even if the origin forgot to say so.
+        for coding in members(response, CONTENT_ENCODING) {
+            names.push(if Coding::named(coding).is_some() { ACCEPT_ENCODING } else { EXACT_ENCODING });
+        }
         names.sort_unstable_by(|a, b| a.as_str().cmp(b.as_str()));
         names.dedup();
         Some(Variant { digest: self.digest(&names), names })
@@ -90,7 +98,11 @@ impl Selecting<'_> {
         for name in names {
             text.push(b'\n');
             text.extend(name.as_str().as_bytes());
-            if self.headers.contains_key(name) {
+            if name == ACCEPT_ENCODING {
+                text.extend(Coding::weights(self.headers).map(|weight| b'0' + u8::from(weight > 0)));
+            } else if name == EXACT_ENCODING {
+                text.extend(self.normal_value(&ACCEPT_ENCODING));
+            } else if self.headers.contains_key(name) {
                 text.push(b':');
                 text.extend(self.normal_value(name));
             }

@@ -1,61 +1,93 @@
 //! The proxy port: reads each request as HTTP says to, and hands it to the purge API or the engine.
 
 pub mod server;
+mod socket;
 mod tunnel;
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
-use http::header::{CONNECTION, HOST, UPGRADE};
-use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
+use http::header::{CONNECTION, COOKIE, HOST, TE, UPGRADE};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
 use pannier_crds::url::Url;
+use tokio_util::sync::CancellationToken;
 
 use crate::api::tavern;
 use crate::body::{self, Body};
 use crate::engine::{Engine, Outcome, respond};
-use crate::origin::remove_hop_by_hop;
+use crate::origin::{Caller, is_grpc, remove_hop_by_hop};
+use crate::policy::fields::members;
 
-async fn handle(engine: &Arc<Engine>, client: IpAddr, mut request: Request<Incoming>) -> Response<Body> {
-    let refuse = |status, why: &str| Outcome::Local.mark(respond::text(status, &format!("pannier: {why}")));
-    if request.method() == Method::CONNECT {
-        return refuse(StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy");
-    }
-    let url = match url_of(&mut request) {
-        Ok(url) => url,
-        Err(why) => return refuse(StatusCode::BAD_REQUEST, &why),
-    };
-    if request.method() == "PURGE" {
-        return Outcome::Local.mark(tavern::purge(engine, client, url, request.headers()).await);
-    }
+pub struct Proxy {
+    pub engine: Arc<Engine>,
+    pub stop: CancellationToken,
+}
 
-    // Only WebSocket: after any other upgrade, such as h2c, requests would reach the application unseen.
-    let is_websocket =
-        request.headers().get(UPGRADE).is_some_and(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket"));
-    let upgrade = is_websocket.then(|| hyper::upgrade::on(&mut request));
-    let host = request.headers().get(HOST).cloned();
-    let headers = request.headers_mut();
+impl Proxy {
+    async fn handle(&self, client: IpAddr, caller: &Arc<Caller>, mut request: Request<Incoming>) -> Response<Body> {
+        let refuse = |status, why: &str| Outcome::Local.mark(respond::text(status, &format!("pannier: {why}")));
+        if request.method() == Method::CONNECT {
+            return refuse(StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy");
+        }
+        let url = match url_of(&mut request) {
+            Ok(url) => url,
+            Err(why) => return refuse(StatusCode::BAD_REQUEST, &why),
+        };
+        if request.method() == "PURGE" {
+            return Outcome::Local.mark(tavern::purge(&self.engine, client, url, request.headers()).await);
+        }
+
+        // Only WebSocket: after any other upgrade, such as h2c, requests would reach the application unseen.
+        let is_websocket =
+            request.headers().get(UPGRADE).is_some_and(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket"));
+        let upgrade = is_websocket.then(|| hyper::upgrade::on(&mut request));
+        prepare(request.version(), request.headers_mut(), client);
+        if is_websocket {
+            request.headers_mut().extend(upgrade_fields());
+        }
+
+        let idle = if is_grpc(request.version(), request.headers()) {
+            Duration::MAX
+        } else {
+            self.engine.origin.timeouts.idle
+        };
+        let (mut response, outcome) =
+            self.engine.answer(url, request.map(|body| body::received(body, idle)), caller).await;
+        if let Some(upgrade) = upgrade.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {
+            let tunnel = tunnel::join(upgrade, hyper::upgrade::on(&mut response));
+            tokio::spawn(self.stop.clone().run_until_cancelled_owned(tunnel));
+            response.headers_mut().extend(upgrade_fields());
+        }
+        outcome.mark(response)
+    }
+}
+
+/// Turns the client's fields into those for the application.
+fn prepare(version: Version, headers: &mut HeaderMap, client: IpAddr) {
+    let host = headers.get(HOST).cloned();
+    let takes_trailers = members(headers, TE).any(|coding| coding.eq_ignore_ascii_case(b"trailers"));
     remove_hop_by_hop(headers);
     // `Connection` may have named it, but the key was made from it.
     if let Some(host) = host {
         headers.insert(HOST, host);
     }
-    if is_websocket {
-        headers.extend(upgrade_fields());
+    if takes_trailers {
+        headers.insert(TE, HeaderValue::from_static("trailers"));
+    }
+    // HTTP/2 may send each cookie by itself (RFC 9113 8.2.3).
+    if version == Version::HTTP_2 && headers.contains_key(COOKIE) {
+        let crumbs: Vec<_> = headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
+        if let Ok(cookies) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..])) {
+            headers.insert(COOKIE, cookies);
+        }
     }
     let earlier = headers.get_all("x-forwarded-for").iter().flat_map(|line| [line.as_bytes(), b", "]).flatten();
     let chain: Vec<u8> = earlier.copied().chain(client.to_string().into_bytes()).collect();
     if let Ok(chain) = HeaderValue::from_bytes(&chain) {
         headers.insert("x-forwarded-for", chain);
     }
-
-    let idle = engine.origin.timeouts.idle;
-    let (mut response, outcome) = engine.answer(url, request.map(|body| body::received(body, idle))).await;
-    if let Some(upgrade) = upgrade.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {
-        tokio::spawn(tunnel::join(upgrade, hyper::upgrade::on(&mut response)));
-        response.headers_mut().extend(upgrade_fields());
-    }
-    outcome.mark(response)
 }
 
 fn upgrade_fields() -> [(http::HeaderName, HeaderValue); 2] {

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use bytes::Bytes;
+
 #[derive(Debug)]
 pub struct Budget {
     limit: u64,
@@ -52,6 +54,23 @@ impl Lease {
     pub fn set(&mut self, bytes: u64) {
         self.budget.used.fetch_add(bytes.wrapping_sub(self.bytes), Ordering::Relaxed);
         self.bytes = bytes;
+    }
+
+    /// Has the lease pay for `data` for as long as anything holds a part of it.
+    pub fn attach(mut self, data: Vec<u8>) -> Bytes {
+        self.set(data.len() as u64);
+        Bytes::from_owner(Leased { data: data.into(), _lease: self })
+    }
+}
+
+struct Leased {
+    data: Box<[u8]>,
+    _lease: Lease,
+}
+
+impl AsRef<[u8]> for Leased {
+    fn as_ref(&self) -> &[u8] {
+        &self.data
     }
 }
 

@@ -1,10 +1,13 @@
 //! One stored response.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
+use super::Ticket;
 use crate::clock::Millis;
+use crate::policy::coding::Coding;
 use crate::policy::head::Head;
 use crate::policy::key::Key;
 use crate::policy::vary::Digest;
@@ -35,17 +38,59 @@ impl Content {
 /// What makes an entry the same one in both tiers.
 pub type Identity = (Key, Digest);
 
+/// The body in one content coding. It lives in RAM alone, and is made again after a restart.
+#[derive(Debug, Default)]
+pub struct Encoded {
+    /// Someone has set out to make it.
+    pub is_claimed: AtomicBool,
+    pub(super) bytes: OnceLock<Bytes>,
+}
+
+impl Encoded {
+    pub fn get(&self) -> Option<&Bytes> {
+        self.bytes.get()
+    }
+}
+
 #[derive(Debug)]
 pub struct Entry {
     pub key: Key,
-    pub head: Head,
+    pub head: Arc<Head>,
     pub content: Content,
+    encoded: [Encoded; Coding::ALL.len()],
     expired_at: AtomicU64,
+    admitted: AtomicU64,
 }
 
 impl Entry {
-    pub fn new(key: Key, head: Head, content: Content) -> Self {
-        Self { key, head, content, expired_at: AtomicU64::new(Millis::MAX) }
+    pub fn new(key: Key, head: Arc<Head>, content: Content) -> Self {
+        let (expired_at, admitted) = (AtomicU64::new(Millis::MAX), AtomicU64::new(0));
+        Self { key, head, content, encoded: Default::default(), expired_at, admitted }
+    }
+
+    /// The same body under another head.
+    pub fn with_head(&self, head: Head) -> Self {
+        let keep = |Encoded { bytes, .. }: &Encoded| Encoded {
+            is_claimed: bytes.get().is_some().into(),
+            bytes: bytes.clone(),
+        };
+        Self {
+            encoded: self.encoded.each_ref().map(keep),
+            ..Self::new(self.key.clone(), head.into(), self.content.clone())
+        }
+    }
+
+    pub fn encoded(&self, coding: Coding) -> &Encoded {
+        &self.encoded[coding as usize]
+    }
+
+    /// The last purge that it was judged against.
+    pub(super) fn admitted(&self) -> Ticket {
+        Ticket(self.admitted.load(Ordering::Acquire))
+    }
+
+    pub(super) fn set_admitted(&self, ticket: Ticket) {
+        self.admitted.store(ticket.0, Ordering::Release);
     }
 
     pub fn identity(&self) -> Identity {
@@ -63,12 +108,14 @@ impl Entry {
 
     /// The RAM that it takes, with its share of the cache's and the indexes' own structures.
     pub(super) fn weight(&self) -> u64 {
-        self.head_weight() + if let Content::Memory(bytes) = &self.content { bytes.len() as u64 } else { 0 }
+        let plain = if let Content::Memory(bytes) = &self.content { bytes.len() } else { 0 };
+        let encoded: usize = self.encoded.iter().filter_map(Encoded::get).map(Bytes::len).sum();
+        self.head_weight() + (plain + encoded) as u64
     }
 
     pub(super) fn head_weight(&self) -> u64 {
         let fields: usize = self.head.headers.iter().map(|(name, value)| 192 + name.as_str().len() + value.len()).sum();
         let tags: usize = self.head.tags.iter().map(|tag| 160 + 2 * tag.len()).sum();
-        (1024 + self.key.as_str().len() + fields + tags) as u64
+        (1280 + self.key.as_str().len() + fields + tags) as u64
     }
 }

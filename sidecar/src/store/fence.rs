@@ -14,7 +14,7 @@ use crate::clock::Millis;
 use crate::policy::key::Key;
 
 /// The number of the last purge that came before a fetch.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub struct Ticket(pub(super) u64);
 
 #[derive(Clone, Copy, Debug, PartialEq)]

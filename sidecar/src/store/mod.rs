@@ -10,24 +10,30 @@ mod fence;
 mod fill;
 mod purge;
 mod ram;
+mod sweep;
 #[cfg(test)]
 mod tests;
 
+use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use http::HeaderName;
 use parking_lot::Mutex;
+use tokio::sync::oneshot;
 
 use self::budget::{Budget, Lease};
-pub use self::disk::{BlobReader, DiskError};
+pub use self::disk::{BlobReader, DiskError, record};
 use self::disk::{BlobWriter, Disk};
 pub use self::entry::{Content, Entry};
 use self::fence::Fence;
 pub use self::fence::{Ticket, Verdict};
-pub use self::fill::Fill;
+pub use self::fill::{Cut, Feed, Fill, Tap};
 pub use self::purge::Purge;
 use self::ram::{Index, Ram};
+use self::sweep::{Numbered, Sweep};
+use crate::policy::coding::Coding;
 use crate::policy::key::Key;
 use crate::policy::vary::Selecting;
 
@@ -48,9 +54,27 @@ pub struct Found {
     pub from_disk: bool,
 }
 
+#[derive(Clone)]
 pub enum Opened {
     Memory(Bytes),
     Disk(BlobReader),
+}
+
+impl Opened {
+    pub fn size(&self) -> u64 {
+        match self {
+            Self::Memory(bytes) => bytes.len() as u64,
+            Self::Disk(reader) => reader.size(),
+        }
+    }
+
+    /// Some bytes from `offset` on, which is within the body.
+    pub async fn read(&self, offset: u64) -> io::Result<Bytes> {
+        match self {
+            Self::Memory(bytes) => Ok(bytes.slice(offset as usize..)),
+            Self::Disk(reader) => reader.read(offset).await,
+        }
+    }
 }
 
 struct Locked {
@@ -64,6 +88,8 @@ pub struct Store {
     disk: Option<Arc<Disk>>,
     /// For bodies on their way in, and entries on their way to disk.
     transit: Arc<Budget>,
+    /// For every body in RAM, including those that are evicted but that a slow client is still reading.
+    resident: Arc<Budget>,
     max_ram_body: u64,
 }
 
@@ -78,6 +104,7 @@ impl Store {
             locked: Mutex::new(Locked { index: Index::default(), fence: Fence::new(purge_log) }),
             disk,
             transit: Budget::new(transit),
+            resident: Budget::new(memory),
             max_ram_body: (memory / 16).min(MAX_RAM_BODY),
         }))
     }
@@ -90,6 +117,24 @@ impl Store {
     /// What the purges since `ticket` make of a response.
     pub fn judge(&self, ticket: Ticket, key: &Key, tags: &[Box<str>]) -> Verdict {
         self.locked.lock().fence.judge(ticket, key, tags)
+    }
+
+    /// What the key's responses are known to vary on.
+    pub fn vary(&self, key: &Key) -> Vec<HeaderName> {
+        self.ram.vary(key).unwrap_or_default()
+    }
+
+    /// The entry, if at least its head is in RAM.
+    pub fn peek_head(&self, key: &Key, request: Selecting) -> Option<Arc<Entry>> {
+        self.ram.get(key, request)
+    }
+
+    /// The entry from either tier, with its body unopened.
+    pub async fn head(&self, key: &Key, request: Selecting<'_>) -> Option<Arc<Entry>> {
+        match self.ram.get(key, request) {
+            Some(entry) => Some(entry),
+            None => self.load(key, request).await,
+        }
     }
 
     /// The entry, if all of it is in RAM.
@@ -122,12 +167,13 @@ impl Store {
         let disk = self.disk.as_ref()?;
         let ticket = disk.durable();
         let mut entry = disk.find(key, request).await?;
-        let mut lease = self.transit.lease();
+        let (mut lease, mut resident) = (self.transit.lease(), self.resident.lease());
         if let Content::Disk(blob) = entry.content
             && blob.len <= self.max_ram_body
             && lease.cover(blob.len)
+            && resident.cover(blob.len)
         {
-            entry.content = Content::Memory(disk.read(blob).await?.read_all().await.ok()?);
+            entry.content = Content::Memory(resident.attach(disk.read(blob).await?.read_all().await.ok()?));
         }
         let entry = Arc::new(entry);
         let mut locked = self.locked.lock();
@@ -142,6 +188,7 @@ impl Store {
             Verdict::Expired(at) => entry.expire(at),
             Verdict::Purged => return None,
         }
+        entry.set_admitted(fence.ticket());
         Some(())
     }
 
@@ -174,6 +221,14 @@ impl Store {
         }
     }
 
+    /// Keeps a compressed form of the entry's body.
+    pub fn add_encoded(&self, entry: &Entry, coding: Coding, data: Vec<u8>) {
+        let mut lease = self.resident.lease();
+        if lease.cover(data.len() as u64) && entry.encoded(coding).bytes.set(lease.attach(data)).is_ok() {
+            self.ram.reweigh(&mut self.locked.lock().index, &entry.key);
+        }
+    }
+
     /// Drops an entry that is of no more use. Unlike a purge, this promises nothing.
     pub fn forget(&self, entry: &Arc<Entry>) {
         let mut locked = self.locked.lock();
@@ -185,19 +240,40 @@ impl Store {
 
     /// Applies `purge` before returning: no later lookup finds what it selects. The future resolves, to the number of
     /// entries reached, once that would also hold after a crash; it need not be polled.
-    pub fn purge(&self, purge: Purge) -> impl Future<Output = Result<u64, DiskError>> + use<> {
+    pub fn purge(self: &Arc<Self>, purge: Purge) -> impl Future<Output = Result<u64, DiskError>> + use<> {
         let purge = Arc::new(purge);
+        let ((to_disk, counted), (swept, in_ram)) = (oneshot::channel(), oneshot::channel());
+        let report = |sweep: Sweep| {
+            let _ = (swept.send(sweep.reached.len() as u64), to_disk.send(sweep.reached));
+        };
         let mut locked = self.locked.lock();
         let ticket = locked.fence.record(Arc::clone(&purge));
-        let reached = self.ram.purge(&mut locked.index, &purge);
-        let in_ram = reached.len() as u64;
-        let durable = self.disk.as_ref().map(|disk| disk.purge(purge, ticket, reached));
+        let durable = self.disk.as_ref().map(|disk| disk.purge(Arc::clone(&purge), ticket, counted));
+        let mut sweep = Sweep::new(Numbered { purge, ticket });
+        if sweep.step(&self.ram, &mut locked.index) {
+            report(sweep);
+        } else {
+            self.ram.change_unswept(&mut locked.index, |unswept| unswept.push(sweep.of.clone()));
+            let store = Arc::clone(self);
+            tokio::spawn(async move { report(store.finish_sweep(sweep).await) });
+        }
         async move {
+            let in_ram = in_ram.await.map_err(|_| DiskError::NotDurable)?;
             match durable {
                 Some(durable) => Ok(in_ram + durable.await?),
                 None => Ok(in_ram),
             }
         }
+    }
+
+    /// Lets other work have the lock and the thread between steps.
+    async fn finish_sweep(&self, mut sweep: Sweep) -> Sweep {
+        while !sweep.step(&self.ram, &mut self.locked.lock().index) {
+            tokio::task::yield_now().await;
+        }
+        let done = |unswept: &mut Vec<Numbered>| unswept.retain(|other| other.ticket != sweep.of.ticket);
+        self.ram.change_unswept(&mut self.locked.lock().index, done);
+        sweep
     }
 
     /// Whether callers of [`Self::purge`] should slow down. A disk that falls too far behind is wiped.

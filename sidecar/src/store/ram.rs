@@ -2,15 +2,19 @@
 //!
 //! Reading takes no lock. Every change needs the [`Index`], which the store keeps under its lock.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::ops::Range;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
+use http::HeaderName;
 use moka::policy::EvictionPolicy;
 use pannier_crds::purge::Strategy;
 use parking_lot::Mutex;
 
-use super::entry::{Entry, Identity};
-use super::purge::Purge;
+use super::entry::Entry;
+use super::sweep::Numbered;
 use crate::policy::key::Key;
 use crate::policy::vary::{MAX_VARIANTS, Selecting};
 
@@ -41,7 +45,17 @@ impl Index {
         }
     }
 
-    fn variants(&self, key: &Key) -> Vec<Arc<Entry>> {
+    /// The first key in `range` that sorts behind `after`.
+    pub fn next_between(&self, range: &Range<Key>, after: Option<&Key>) -> Option<Key> {
+        let start = after.map_or(Included(&range.start), Excluded);
+        self.keys.range((start, Unbounded)).next().map(|(key, _)| key).filter(|key| **key < range.end).cloned()
+    }
+
+    pub fn next_tagged(&self, tag: &str, after: Option<&Key>) -> Option<Key> {
+        self.tags.get(tag)?.range((after.map_or(Unbounded, Excluded), Unbounded)).next().cloned()
+    }
+
+    pub fn variants(&self, key: &Key) -> Vec<Arc<Entry>> {
         self.keys.get(key).map_or_else(Vec::new, |variants| variants.to_vec())
     }
 }
@@ -50,6 +64,8 @@ pub(super) struct Ram {
     cache: moka::sync::Cache<Key, Variants>,
     /// moka may evict while the index is locked, so its listener leaves the work here.
     evicted: Arc<Mutex<Vec<Evicted>>>,
+    /// Purges whose sweep is still under way, and which each read therefore applies for itself.
+    unswept: ArcSwap<Vec<Numbered>>,
 }
 
 impl Ram {
@@ -70,11 +86,31 @@ impl Ram {
                 }
             })
             .build();
-        Self { cache, evicted }
+        Self { cache, evicted, unswept: ArcSwap::default() }
     }
 
     pub fn get(&self, key: &Key, request: Selecting) -> Option<Arc<Entry>> {
-        request.choose(self.cache.get(key)?.iter(), |entry| &entry.head.variant).cloned()
+        // In this order, since a sweep that is no longer listed has left nothing in the cache.
+        let (unswept, variants) = (self.unswept.load(), self.cache.get(key)?);
+        let entry = request.choose(variants.iter(), |entry| &entry.head.variant)?;
+        for Numbered { purge, .. } in unswept.iter().filter(|numbered| numbered.reaches(entry)) {
+            match purge.strategy {
+                Strategy::Hard => return None,
+                Strategy::Soft => entry.expire(purge.at),
+            }
+        }
+        Some(Arc::clone(entry))
+    }
+
+    /// What the key's latest response varies on.
+    pub fn vary(&self, key: &Key) -> Option<Vec<HeaderName>> {
+        Some(self.cache.get(key)?.first()?.head.variant.names.clone())
+    }
+
+    pub fn change_unswept(&self, _: &mut Index, change: impl FnOnce(&mut Vec<Numbered>)) {
+        let mut unswept = Vec::clone(&self.unswept.load());
+        change(&mut unswept);
+        self.unswept.store(Arc::new(unswept));
     }
 
     /// Adds `entry`, unless the same variant from a later fetch is there. Says whether it did.
@@ -100,26 +136,13 @@ impl Ram {
         self.settle(index);
     }
 
-    /// Returns the entries that it reached.
-    pub fn purge(&self, index: &mut Index, purge: &Purge) -> HashSet<Identity> {
-        let in_spans = purge.spans.iter().flat_map(|span| index.keys.range(span.keys.clone()).map(|(key, _)| key));
-        let tagged = purge.tags.iter().filter_map(|tag| index.tags.get(tag)).flatten();
-        let candidates: BTreeSet<Key> = in_spans.chain(tagged).cloned().collect();
-        let mut reached = HashSet::new();
-        for key in candidates {
-            let (selected, spared): (Vec<_>, _) =
-                index.variants(&key).into_iter().partition(|entry| purge.selects(&key, &entry.head.tags));
-            reached.extend(selected.iter().map(|entry| entry.identity()));
-            match purge.strategy {
-                Strategy::Hard => self.set(index, &key, spared),
-                Strategy::Soft => selected.iter().for_each(|entry| entry.expire(purge.at)),
-            }
-        }
+    /// Takes note of a change in the weight of one of the key's entries.
+    pub fn reweigh(&self, index: &mut Index, key: &Key) {
+        self.set(index, key, index.variants(key));
         self.settle(index);
-        reached
     }
 
-    fn set(&self, index: &mut Index, key: &Key, variants: Vec<Arc<Entry>>) {
+    pub fn set(&self, index: &mut Index, key: &Key, variants: Vec<Arc<Entry>>) {
         index.remove(key);
         if variants.is_empty() {
             self.cache.invalidate(key);
@@ -131,7 +154,7 @@ impl Ram {
     }
 
     /// Evicts down to the capacity, and takes what was evicted out of the index.
-    fn settle(&self, index: &mut Index) {
+    pub fn settle(&self, index: &mut Index) {
         self.cache.run_pending_tasks();
         let evicted = std::mem::take(&mut *self.evicted.lock());
         for (key, variants) in evicted {

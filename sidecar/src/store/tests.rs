@@ -58,7 +58,7 @@ impl Version {
         let mut head = head(200, &format!("cache-tag: {}", self.tag));
         let request = headers(&format!("v: {}", self.page.3));
         head.variant = Selecting { headers: &request, spelling: "" }.variant(&headers("vary: v")).unwrap();
-        Fill::begin(store, store.ticket(), key(&url(self.page)), head, None)?.write(&self.body).await
+        Fill::begin(store, store.ticket(), key(&url(self.page)), head.into(), None)?.write(&self.body).await
     }
 }
 
@@ -68,7 +68,7 @@ async fn read(store: &Store, page: Page) -> Option<(Bytes, bool)> {
     let found = store.lookup(&key(&url(page)), Selecting { headers: &request, spelling: "" }).await?;
     let body = match found.body {
         Opened::Memory(bytes) => bytes,
-        Opened::Disk(reader) => reader.read_all().await.unwrap(),
+        Opened::Disk(reader) => reader.read_all().await.unwrap().into(),
     };
     Some((body, found.entry.expired_at().is_some()))
 }
@@ -193,4 +193,27 @@ async fn a_purge_holds_before_the_disk_has_applied_it() {
     let purge = Purge::new(vec![Target::All], Vec::new(), Strategy::Hard, key);
     store.locked.lock().fence.record(Arc::new(purge));
     assert_eq!(read(&store, version.page).await, None);
+}
+
+/// On this runtime's one thread, the sweep cannot go on while the test does not wait.
+#[tokio::test]
+async fn a_large_purge_holds_before_its_sweep_and_spares_what_comes_after() {
+    let store = Store::open(Options { memory: 64 << 20, disk: 0, data_dir: PathBuf::new() }).await.unwrap();
+    let page = |n: u32| ("a.test", &*format!("/{n:04}").leak(), "", 0);
+    let put = async |n| {
+        Version { page: page(n), tag: "t", body: vec![1], is_stale: false }.begin(&store).await.unwrap().finish().await
+    };
+    for (target, strategy) in [(Target::Tag("t".into()), Strategy::Hard), (Target::All, Strategy::Soft)] {
+        for n in 0..1000 {
+            put(n).await;
+        }
+        let done = store.purge(Purge::new(vec![target], Vec::new(), strategy, key));
+        let is_untouched = |entry: &Arc<Entry>| entry.expired_at().is_none();
+        assert!(store.locked.lock().index.variants(&key(&url(page(999)))).iter().any(is_untouched));
+        assert_eq!(read(&store, page(999)).await.map(|(_, stale)| stale), (strategy == Strategy::Soft).then_some(true));
+        put(998).await;
+        assert_eq!(done.await.unwrap(), 999);
+        assert_eq!(read(&store, page(998)).await.map(|(_, stale)| stale), Some(false));
+        assert_eq!(read(&store, page(997)).await.map(|(_, stale)| stale), (strategy == Strategy::Soft).then_some(true));
+    }
 }

@@ -84,7 +84,7 @@ impl Applier {
         match op {
             Op::Put { entry, files } => self.put(&entry, files).await?,
             Op::Purge { purge, ticket, counted, done } => {
-                let reached = self.purge(&purge, &counted).await?;
+                let reached = self.purge(&purge, &counted.await.unwrap_or_default()).await?;
                 self.purged.push((ticket, reached, done));
             }
             Op::Forget(identity) => self.unlinked.extend(self.index.delete_variant(&identity).await?),

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 
-use super::chunks::{BLOCK, Pin, footprint};
-use super::{Disk, Op};
+use super::chunks::{BLOCK, Chunks, Pin, footprint};
+use super::{Disk, Op, PATIENCE};
 use crate::clock;
 use crate::store::budget::Lease;
 use crate::store::entry::Blob;
@@ -16,50 +17,34 @@ use crate::store::entry::Blob;
 pub struct BlobWriter {
     disk: Arc<Disk>,
     blob: Blob,
-    /// Less than a block, which waits for more.
-    tail: Vec<u8>,
     lease: Lease,
     is_kept: bool,
 }
 
 impl BlobWriter {
     pub(super) fn new(disk: Arc<Disk>) -> Self {
-        Self {
-            blob: Blob { id: disk.new_id(), len: 0 },
-            tail: Vec::new(),
-            lease: disk.budget.lease(),
-            is_kept: false,
-            disk,
-        }
+        Self { blob: Blob { id: disk.new_id(), len: 0 }, lease: disk.budget.lease(), is_kept: false, disk }
     }
 
-    /// `None` if there is no room or the disk fails.
-    pub async fn write(&mut self, data: &[u8]) -> Option<()> {
-        for piece in data.chunks(4 * BLOCK) {
-            self.tail.extend_from_slice(piece);
-            let whole = self.tail.len() / BLOCK * BLOCK;
-            if whole > 0 {
-                self.flush(whole).await?;
-            }
-        }
-        Some(())
-    }
-
-    pub async fn finish(&mut self) -> Option<Blob> {
-        self.flush(self.tail.len()).await?;
-        Some(self.blob)
-    }
-
-    async fn flush(&mut self, count: usize) -> Option<()> {
-        let rest = self.tail.split_off(count);
-        let data = std::mem::replace(&mut self.tail, rest);
-        let offset = self.blob.len;
-        self.blob.len += count as u64;
-        self.disk.reserve(&mut self.lease, footprint(self.blob.len)).await?;
+    /// `data` is whole blocks, unless it is the last. `None` if there is no room or the disk fails.
+    pub async fn append(&mut self, data: Vec<u8>) -> Option<()> {
+        let (id, offset) = (self.blob.id, self.blob.len);
+        self.disk.reserve(&mut self.lease, footprint(offset + data.len() as u64)).await?;
+        self.blob.len += data.len() as u64;
         // The write outlives a dropped future; the pin makes the clean-up wait for it.
-        let pin = self.disk.chunks.pin(self.blob);
-        let written = spawn_blocking(move || pin.chunks.write(pin.blob.id, offset, &data)).await.ok()?;
+        let pin = self.disk.chunks.pin(id);
+        let written =
+            timeout(PATIENCE, spawn_blocking(move || pin.chunks.write(id, offset, &data))).await.ok()?.ok()?;
         written.map_err(|error| self.disk.complain("cannot write a chunk file", &error)).ok()
+    }
+
+    pub fn blob(&self) -> Blob {
+        self.blob
+    }
+
+    /// For what has been written so far.
+    pub fn reader(&self) -> BlobReader {
+        BlobReader::new(Arc::clone(&self.disk), self.blob)
     }
 
     /// The index has taken the files over.
@@ -77,52 +62,61 @@ impl Drop for BlobWriter {
 }
 
 /// Yields only verified bytes. A blob that proves damaged is dropped from the disk tier.
+#[derive(Clone)]
 pub struct BlobReader {
     disk: Arc<Disk>,
-    pin: Pin,
-    offset: u64,
-    ahead: Option<Bytes>,
+    pin: Arc<Pin>,
+    blob: Blob,
+    /// The first bytes, if they have been read.
+    start: Bytes,
 }
 
 impl BlobReader {
-    /// Reads the start at once, so that a fault there is a miss rather than a broken response.
+    fn new(disk: Arc<Disk>, blob: Blob) -> Self {
+        Self { pin: Arc::new(disk.chunks.pin(blob.id)), disk, blob, start: Bytes::new() }
+    }
+
+    /// Looks at the files and reads the start at once, so that a fault there is a miss rather than a broken response.
     pub(super) async fn open(disk: Arc<Disk>, blob: Blob) -> Option<Self> {
-        let mut reader = Self { pin: disk.chunks.pin(blob), disk, offset: 0, ahead: None };
-        reader.ahead = reader.next().await.ok()?;
+        let mut reader = Self::new(disk, blob);
+        if blob.len > 0 {
+            let start = reader.blocking(move |chunks| chunks.check(blob).and_then(|()| chunks.read(blob, 0)));
+            reader.start = start.await.ok()?;
+        }
         reader.disk.hint(Op::Touch { id: blob.id, at: clock::now() });
         Some(reader)
     }
 
-    pub async fn next(&mut self) -> io::Result<Option<Bytes>> {
-        let (chunks, blob, offset) = (Arc::clone(&self.pin.chunks), self.pin.blob, self.offset);
-        if self.ahead.is_some() || offset == blob.len {
-            return Ok(self.ahead.take());
+    pub fn size(&self) -> u64 {
+        self.blob.len
+    }
+
+    /// Some bytes from `offset` on, which is within the body.
+    pub async fn read(&self, offset: u64) -> io::Result<Bytes> {
+        if offset < self.start.len() as u64 {
+            return Ok(self.start.slice(offset as usize..));
         }
-        let data = spawn_blocking(move || chunks.read(blob, offset)).await?.inspect_err(|error| {
+        let (blob, into_block) = (self.blob, offset % BLOCK as u64);
+        Ok(self.blocking(move |chunks| chunks.read(blob, offset - into_block)).await?.slice(into_block as usize..))
+    }
+
+    async fn blocking(&self, read: impl FnOnce(&Chunks) -> io::Result<Vec<u8>> + Send + 'static) -> io::Result<Bytes> {
+        let pin = Arc::clone(&self.pin);
+        let data = timeout(PATIENCE, spawn_blocking(move || read(&pin.chunks))).await??.inspect_err(|error| {
             // A missing file is usually an eviction that RAM has not heard of.
             if error.kind() != io::ErrorKind::NotFound {
                 self.disk.complain("cannot read a chunk file", error);
             }
-            self.disk.hint(Op::Discard(blob));
+            self.disk.hint(Op::Discard(self.blob));
         })?;
-        self.offset += data.len() as u64;
-        Ok(Some(data.into()))
+        Ok(data.into())
     }
 
-    /// Some bytes from `offset` on, which is within the body.
-    pub async fn read_at(&mut self, offset: u64) -> io::Result<Bytes> {
-        let into_block = offset % BLOCK as u64;
-        if offset >= BLOCK as u64 || self.ahead.is_none() {
-            (self.offset, self.ahead) = (offset - into_block, None);
+    pub async fn read_all(&self) -> io::Result<Vec<u8>> {
+        let mut all = Vec::with_capacity(self.blob.len as usize);
+        while (all.len() as u64) < self.blob.len {
+            all.extend_from_slice(&self.read(all.len() as u64).await?);
         }
-        Ok(self.next().await?.ok_or(io::ErrorKind::UnexpectedEof)?.slice(into_block as usize..))
-    }
-
-    pub async fn read_all(mut self) -> io::Result<Bytes> {
-        let mut all = Vec::with_capacity(self.pin.blob.len as usize);
-        while let Some(data) = self.next().await? {
-            all.extend_from_slice(&data);
-        }
-        Ok(all.into())
+        Ok(all)
     }
 }

@@ -19,6 +19,9 @@ use crate::store::entry::Blob;
 pub const BLOCK: usize = 64 << 10;
 const CHUNK: u64 = 4 << 20;
 const TABLE: u64 = CHUNK / BLOCK as u64 * 4;
+const READ: u64 = 2 * BLOCK as u64;
+/// How many of a body's files are looked at before it is served, so that a small range of a huge one stays cheap.
+const MAX_CHECKED: usize = 64;
 pub const FOLDERS: u64 = 64;
 
 /// The disk space that a body of `len` takes, in whole pages and with its directory entries.
@@ -31,7 +34,7 @@ pub fn footprint(len: u64) -> u64 {
 struct Pinned {
     holders: usize,
     /// The blob was removed while pinned. Its files count against the budget until they go.
-    doomed: Option<Lease>,
+    doomed: Option<(Blob, Lease)>,
 }
 
 pub struct Chunks {
@@ -43,20 +46,20 @@ pub struct Chunks {
 /// Keeps a blob's files from being removed.
 pub struct Pin {
     pub chunks: Arc<Chunks>,
-    pub blob: Blob,
+    id: u64,
 }
 
 impl Drop for Pin {
     fn drop(&mut self) {
         let mut pinned = self.chunks.pinned.lock();
-        let is_last = pinned.get_mut(&self.blob.id).is_some_and(|pin| {
+        let is_last = pinned.get_mut(&self.id).is_some_and(|pin| {
             pin.holders -= 1;
             pin.holders == 0
         });
-        let last = is_last.then(|| pinned.remove(&self.blob.id)).flatten();
+        let last = is_last.then(|| pinned.remove(&self.id)).flatten();
         drop(pinned);
-        if last.as_ref().is_some_and(|pin| pin.doomed.is_some()) {
-            self.chunks.remove(self.blob);
+        if let Some((blob, _lease)) = last.and_then(|pin| pin.doomed) {
+            self.chunks.remove(blob);
         }
     }
 }
@@ -74,9 +77,9 @@ impl Chunks {
         self.folder(id).join(format!("{id:x}.{}", offset / CHUNK))
     }
 
-    pub fn pin(self: &Arc<Self>, blob: Blob) -> Pin {
-        self.pinned.lock().entry(blob.id).or_default().holders += 1;
-        Pin { chunks: Arc::clone(self), blob }
+    pub fn pin(self: &Arc<Self>, id: u64) -> Pin {
+        self.pinned.lock().entry(id).or_default().holders += 1;
+        Pin { chunks: Arc::clone(self), id }
     }
 
     pub fn is_pinned(&self, id: u64) -> bool {
@@ -99,10 +102,20 @@ impl Chunks {
         Ok(())
     }
 
+    /// Fails if one of the files of a body that takes several reads is missing or cut short.
+    pub fn check(&self, blob: Blob) -> io::Result<()> {
+        for offset in (0..blob.len).step_by(CHUNK as usize).take(MAX_CHECKED).filter(|_| blob.len > READ) {
+            if fs::metadata(self.path(blob.id, offset))?.len() < TABLE + CHUNK.min(blob.len - offset) {
+                return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "a chunk file is cut short"));
+            }
+        }
+        Ok(())
+    }
+
     /// Reads and verifies up to two blocks at `offset`, which is on a block's boundary.
     pub fn read(&self, blob: Blob, offset: u64) -> io::Result<Vec<u8>> {
         let within = offset % CHUNK;
-        let mut data = vec![0; (blob.len - offset).min(CHUNK - within).min(2 * BLOCK as u64) as usize];
+        let mut data = vec![0; (blob.len - offset).min(CHUNK - within).min(READ) as usize];
         let mut stored = vec![0; data.len().div_ceil(BLOCK) * 4];
         let file = File::open(self.path(blob.id, offset))?;
         file.read_exact_at(&mut stored, within / BLOCK as u64 * 4)?;
@@ -116,7 +129,7 @@ impl Chunks {
     /// Removes a blob's files, now or when its last reader is done.
     pub fn remove(&self, blob: Blob) {
         if let Some(pin) = self.pinned.lock().get_mut(&blob.id) {
-            pin.doomed.insert(self.budget.lease()).set(footprint(blob.len));
+            pin.doomed.insert((blob, self.budget.lease())).1.set(footprint(blob.len));
             return;
         }
         for offset in (0..blob.len).step_by(CHUNK as usize) {
@@ -144,4 +157,34 @@ fn checksums(id: u64, offset: u64, data: &[u8]) -> Vec<u8> {
         hasher.finalize().to_le_bytes()
     };
     data.chunks(BLOCK).zip((offset..).step_by(BLOCK)).flat_map(checksum).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::policy::fixtures::seeded;
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn a_damaged_file_never_reads_as_other_bytes(len in 1..3 * BLOCK, at in prop_oneof![0..300_usize, 0..4 * BLOCK], flip in 1..=255_u8) {
+            let dir = tempfile::tempdir().unwrap();
+            let (chunks, blob) = (Chunks::new(dir.path().into(), Budget::new(0)), Blob { id: 1, len: len as u64 });
+            let mut data = vec![0; len];
+            fastrand::Rng::with_seed(blob.len).fill(&mut data);
+            chunks.write(blob.id, 0, &data).unwrap();
+            let read = || (0..blob.len).step_by(READ as usize).map(|at| chunks.read(blob, at)).collect::<io::Result<Vec<_>>>();
+            prop_assert!(read().unwrap().concat() == data);
+
+            let mut file = fs::read(chunks.path(blob.id, 0)).unwrap();
+            let at = at % file.len();
+            file[at] ^= flip;
+            fs::write(chunks.path(blob.id, 0), file).unwrap();
+            let is_unused = (len.div_ceil(BLOCK) * 4..TABLE as usize).contains(&at);
+            prop_assert_eq!(read().is_ok(), is_unused);
+        }
+    }
 }

@@ -100,7 +100,7 @@ impl Index {
         let entry = |(id, len, head, checksum, expired_at): EntryRow| {
             let blob = Blob { id: id as u64, len: len as u64 };
             let head = (checksum == i64::from(record::checksum(blob, key, &head))).then(|| record::decode(&head))??;
-            let entry = Entry::new(key.clone(), head, Content::Disk(blob));
+            let entry = Entry::new(key.clone(), head.into(), Content::Disk(blob));
             expired_at.inspect(|at| entry.expire(*at as Millis));
             Some(entry)
         };

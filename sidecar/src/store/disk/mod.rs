@@ -5,7 +5,7 @@ mod blob;
 mod chunks;
 mod directory;
 mod index;
-mod record;
+pub mod record;
 mod writer;
 
 use std::collections::HashSet;
@@ -19,6 +19,7 @@ use tokio::sync::{Mutex, Notify, mpsc, oneshot};
 use tokio::time::timeout;
 
 pub use self::blob::{BlobReader, BlobWriter};
+pub use self::chunks::BLOCK;
 use self::chunks::{Chunks, footprint};
 use self::index::Index;
 use super::budget::{Budget, Lease};
@@ -64,7 +65,7 @@ enum Op {
     Purge {
         purge: Arc<Purge>,
         ticket: Ticket,
-        counted: HashSet<Identity>,
+        counted: oneshot::Receiver<HashSet<Identity>>,
         done: oneshot::Sender<u64>,
     },
     Forget(Identity),
@@ -90,6 +91,8 @@ pub struct Disk {
     backlog: Arc<Budget>,
     /// `None` while the tier is out of use.
     reader: Mutex<Option<Index>>,
+    /// Whether `reader` is there. Until it is, the directory may not even be ours.
+    is_open: AtomicBool,
     /// A purge could not be queued, so nothing on disk can be trusted until it is wiped.
     spoiled: AtomicBool,
     /// The last purge that the index reflects.
@@ -109,6 +112,7 @@ impl Disk {
             queue,
             backlog: Budget::new(backlog),
             reader: Mutex::new(None),
+            is_open: AtomicBool::new(false),
             spoiled: AtomicBool::new(false),
             durable: AtomicU64::new(0),
             // Ids from the clock differ from those of the files that a crash left behind.
@@ -133,12 +137,13 @@ impl Disk {
     }
 
     pub async fn read(self: &Arc<Self>, blob: Blob) -> Option<BlobReader> {
-        timeout(PATIENCE, BlobReader::open(Arc::clone(self), blob)).await.ok()?
+        BlobReader::open(Arc::clone(self), blob).await
     }
 
-    /// A writer for a body of at least `length`, unless that is too large.
+    /// A writer for a body of at least `length`, unless that is too large or the tier is out of use.
     pub fn create(self: &Arc<Self>, length: u64) -> Option<BlobWriter> {
-        self.admits(footprint(length)).then(|| BlobWriter::new(Arc::clone(self)))
+        (self.is_open.load(Ordering::SeqCst) && self.admits(footprint(length)))
+            .then(|| BlobWriter::new(Arc::clone(self)))
     }
 
     /// One body may take half of the budget, so that it cannot push out everything else.
@@ -194,7 +199,7 @@ impl Disk {
         &self,
         purge: Arc<Purge>,
         ticket: Ticket,
-        counted: HashSet<Identity>,
+        counted: oneshot::Receiver<HashSet<Identity>>,
     ) -> impl Future<Output = Result<u64, DiskError>> + use<> {
         let (done, durable) = oneshot::channel();
         let mut lease = self.backlog.lease();

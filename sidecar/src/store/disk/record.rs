@@ -62,8 +62,10 @@ pub fn checksum(blob: Blob, key: &Key, head: &[u8]) -> u32 {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
-    use crate::policy::fixtures::{T0, head};
+    use crate::policy::fixtures::{T0, head, seeded};
 
     #[test]
     fn format_1_reads_and_writes_unchanged() {
@@ -72,5 +74,16 @@ mod tests {
         assert_eq!(encode(&original).unwrap(), stored.as_bytes());
         let read = decode(stored.as_bytes()).unwrap();
         assert_eq!((read.headers, read.tags, read.timing.received), (original.headers, original.tags, T0));
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn any_head_comes_back_as_it_was(status in 200..600_u16, lines in "([a-c]|cache-tag|age|cache-control): [ -~é]{0,20}(\n[a-c]: [ -~é]{0,20}){0,5}") {
+            let original = head(status, &lines);
+            let read = decode(&encode(&original).unwrap()).unwrap();
+            prop_assert_eq!(format!("{read:?}"), format!("{original:?}"));
+        }
     }
 }

@@ -47,10 +47,12 @@ impl Writer {
         self.claim()?;
         let applier = Applier::new(Arc::clone(&self.disk), Index::open(&self.dir).await?).await?;
         *self.disk.reader.lock().await = Some(Index::open_reader(&self.dir).await?);
+        self.disk.is_open.store(true, Ordering::SeqCst);
         Ok(applier)
     }
 
     async fn close_reader(&self) {
+        self.disk.is_open.store(false, Ordering::SeqCst);
         if let Some(reader) = self.disk.reader.lock().await.take() {
             reader.close().await;
         }

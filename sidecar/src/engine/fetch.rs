@@ -1,0 +1,203 @@
+//! An exchange's own trip to the origin: the fetch or revalidation, what is stored of it, and the stale fallback.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use http::header::{RANGE, SET_COOKIE};
+use http::{Response, StatusCode};
+use http_body_util::BodyExt;
+use hyper::body::Body as _;
+
+use super::exchange::{Exchange, Lookup};
+use super::flights::{Landing, Pilot};
+use super::outcome::Outcome;
+use super::{Answer, pump, respond, slices, unreachable};
+use crate::body::Body;
+use crate::clock;
+use crate::origin::OriginError;
+use crate::policy::head::{Head, Timing};
+use crate::policy::storable::{self, Refusal};
+use crate::policy::{conditional, range};
+use crate::store::{Fill, Found, Ticket, Verdict};
+
+impl Exchange {
+    /// Fetches the page whatever the store holds, and ends when all of it has come.
+    pub fn refresh(self) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            let lookup = self.lookup().await;
+            let pilot = self.lead_if_first(&lookup);
+            if let (response, Outcome::Fetched(_, Ok(()))) = self.fetch(lookup, pilot).await {
+                let mut body = response.into_body();
+                while let Some(Ok(_)) = body.frame().await {}
+            }
+        })
+    }
+
+    async fn send(&self, validated: Option<&Head>) -> Result<(Response<Body>, Timing), OriginError> {
+        let mut request = self.request.clone();
+        // A 304 to the client's own conditions would leave the cache empty for as long as clients keep their copies.
+        if validated.is_some() || (self.may_fill() && !self.ask.personal) {
+            conditional::set_validators(&mut request.headers, validated);
+        }
+        request
+            .headers
+            .extend(self.slice.and_then(|index| range::field(slices::span(index))).map(|span| (RANGE, span)));
+        let requested = clock::now();
+        let response =
+            self.engine.origin.send(&self.rule.upstream, request, Body::default(), self.caller.as_ref()).await?;
+        Ok((response, Timing { requested, received: clock::now() }))
+    }
+
+    /// Tells `pilot` what the requests that wait for this fetch can have of it.
+    pub async fn fetch(&self, mut lookup: Lookup, pilot: Pilot) -> Answer {
+        let why = self.why_forward(&lookup);
+        let validates = |found: &Found| self.may_fill() && self.is_keyed_whole && found.entry.head.has_validator();
+        let validated = lookup.found.as_ref().filter(|found| validates(found));
+        let mut sent = self.send(validated.map(|found| &*found.entry.head)).await;
+        if let Ok((response, timing)) = &mut sent
+            && response.status() == StatusCode::NOT_MODIFIED
+            && let Some(found) = lookup.found.take_if(|found| validates(found))
+        {
+            if conditional::confirms(response.headers(), &found.entry.head) {
+                return (self.renew(lookup.ticket, found, response, *timing, pilot), Outcome::Revalidated(why));
+            }
+            sent = self.send(None).await;
+        }
+
+        let status = sent.as_ref().ok().map(|(response, _)| response.status());
+        if let Some(answer) = self.fall_back(&mut lookup, status) {
+            pilot.land(Landing::Failed(status));
+            return answer;
+        }
+        let (mut response, timing) = match sent {
+            Ok(sent) => sent,
+            Err(error) => {
+                pilot.land(Landing::Failed(None));
+                return unreachable(&self.rule.upstream, error);
+            }
+        };
+        let stored = match self.begin_fill(lookup.ticket, &response, timing) {
+            Ok((fill, head)) => {
+                self.fill(fill, head, &mut response, pilot).await;
+                Ok(())
+            }
+            // Those who wait look again, and one of them fetches anew.
+            Err(Refusal::Purged) => Err(Refusal::Purged),
+            Err(refusal) => {
+                pilot.land(Landing::Unshared);
+                Err(refusal)
+            }
+        };
+        if let Some(found) = lookup.found.filter(|found| self.withdraws(&response, stored, &found.entry.head)) {
+            self.engine.store.forget(&found.entry);
+        }
+        (response, Outcome::Fetched(why, stored))
+    }
+
+    /// Whether the origin's latest word on the public page is that it is not to be cached, is gone, or has changed.
+    fn withdraws(&self, response: &Response<Body>, stored: Result<(), Refusal>, old: &Head) -> bool {
+        let is_withdrawn = match response.status() {
+            StatusCode::PARTIAL_CONTENT => !range::agrees(old, response.headers()),
+            status if status.is_server_error() || storable::is_about_the_request(status) => false,
+            _ => matches!(stored, Err(Refusal::NoStore | Refusal::Private | Refusal::Status)),
+        };
+        is_withdrawn && self.is_keyed_whole && !self.ask.personal
+    }
+
+    /// The stored response, if it may stand in for an origin that answered with `status`, or not at all.
+    pub fn fall_back(&self, lookup: &mut Lookup, status: Option<StatusCode>) -> Option<Answer> {
+        let stands_in = |found: &Found| match status {
+            Some(status) => storable::is_error(status) && self.standing(&found.entry).is_usable_on_error(),
+            None => self.standing(&found.entry).is_usable_disconnected(),
+        };
+        let ticket = lookup.ticket;
+        let found = lookup.found.take_if(|found| stands_in(found) && !self.is_purged(ticket, &found.entry.head))?;
+        Some((self.stored(&found.entry, found.body), Outcome::Fallback { ttl: self.standing(&found.entry).ttl() }))
+    }
+
+    fn is_purged(&self, ticket: Ticket, head: &Head) -> bool {
+        self.engine.store.judge(ticket, &self.key, &head.tags) == Verdict::Purged
+    }
+
+    fn begin_fill(
+        &self,
+        ticket: Ticket,
+        response: &Response<Body>,
+        timing: Timing,
+    ) -> Result<(Fill, Arc<Head>), Refusal> {
+        // A slice is stored as a 200 that keeps its `Content-Range`. Any other answer is about the whole page.
+        let slice = self.slice.filter(|_| response.status() == StatusCode::PARTIAL_CONTENT);
+        let (key, status) = match slice {
+            Some(_) => (self.key.clone(), StatusCode::OK),
+            None => (self.key.whole(), response.status()),
+        };
+        let variant = self.selecting().variant(response.headers()).ok_or(Refusal::VaryAll)?;
+        let head = Arc::new(Head::new(status, response.headers(), timing, variant));
+        storable::check(&head, response.headers(), &self.ask, self.rule.supplied)?;
+        let length = response.body().size_hint().exact();
+        if slice.is_some_and(|index| !slices::is_slice(&head, index, length)) {
+            return Err(Refusal::Partial);
+        }
+        if !self.may_fill() {
+            return Err(Refusal::Request);
+        }
+        if !self.is_keyed_whole {
+            self.refresh_behind();
+            return Err(Refusal::IgnoredQuery);
+        }
+        if self.is_purged(ticket, &head) {
+            return Err(Refusal::Purged);
+        }
+        let fill = Fill::begin(&self.engine.store, ticket, key, Arc::clone(&head), length).ok_or(Refusal::NoRoom)?;
+        Ok((fill, head))
+    }
+
+    /// Has the origin's body go into `fill`, and `response` read from there.
+    async fn fill(&self, fill: Fill, head: Arc<Head>, response: &mut Response<Body>, mut pilot: Pilot) {
+        let feed = fill.feed();
+        respond::vary_on_coding(&head, feed.length(), response.headers_mut());
+        let is_shared = self.can_use(&head, &self.ask.without_directives());
+        pilot.announce(if is_shared { Landing::Filling(Arc::clone(&head), feed.clone()) } else { Landing::Unshared });
+        let origin = std::mem::take(response.body_mut());
+        if origin.is_end_stream() {
+            fill.finish().await;
+            return;
+        }
+        let (tap, engine, wanted) = (feed.tap(), Arc::clone(&self.engine), self.codings().next());
+        let rest = pump::start(origin, fill, move |entry| {
+            drop(pilot);
+            entry.zip(wanted).inspect(|(entry, coding)| engine.compressor.request(entry, *coding));
+        });
+        *response.body_mut() = self.tapped(head, feed.length(), tap, Some(rest));
+    }
+
+    /// Applies a 304 to the entry that it confirms.
+    fn renew(
+        &self,
+        ticket: Ticket,
+        found: Found,
+        not_modified: &Response<Body>,
+        timing: Timing,
+        pilot: Pilot,
+    ) -> Response<Body> {
+        let (old, store) = (&found.entry, &self.engine.store);
+        let headers = old.head.updated_headers(not_modified.headers());
+        let variant = self.selecting().variant(&headers);
+        let keeps_variant = variant.as_ref() == Some(&old.head.variant);
+        let head = Head::new(old.head.status, &headers, timing, variant.unwrap_or_default());
+        let is_storable = keeps_variant && storable::check(&head, &headers, &self.ask, self.rule.supplied).is_ok();
+        let entry = Arc::new(old.with_head(head));
+        if is_storable {
+            store.renew(ticket, old, &entry);
+        } else {
+            store.forget(old);
+        }
+        let is_shared = is_storable && self.can_use(&entry.head, &self.ask.without_directives());
+        pilot.land(if is_shared { Landing::Renewed } else { Landing::Unshared });
+        let mut response = self.stored(&entry, found.body);
+        for cookie in not_modified.headers().get_all(SET_COOKIE) {
+            response.headers_mut().append(SET_COOKIE, cookie.clone());
+        }
+        response
+    }
+}

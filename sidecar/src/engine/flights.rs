@@ -1,0 +1,133 @@
+//! The fetches under way that other requests may wait for, and a memory of those that were not worth waiting for.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::StatusCode;
+use moka::policy::EvictionPolicy;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::policy::head::Head;
+use crate::policy::key::Key;
+use crate::policy::vary::Digest;
+use crate::store::{Feed, Ticket};
+
+const MAX_UNSHARED: u64 = 8192;
+const UNSHARED_IDLE: Duration = Duration::from_secs(600);
+
+/// The requests that are expected to get the same response.
+#[derive(Clone, Eq, Hash, PartialEq)]
+pub(super) struct FlightId {
+    pub key: Key,
+    pub variant: Digest,
+    pub personal: bool,
+}
+
+/// What a fetch has for those who waited. One that ends without any tells them to look again.
+#[derive(Clone)]
+pub(super) enum Landing {
+    Filling(Arc<Head>, Feed),
+    Renewed,
+    /// With the origin's status, if it answered.
+    Failed(Option<StatusCode>),
+    Unshared,
+}
+
+#[derive(Clone)]
+pub(super) struct Flight {
+    pub ticket: Ticket,
+    landing: watch::Receiver<Option<Landing>>,
+}
+
+impl Flight {
+    pub async fn landing(&mut self) -> Option<Landing> {
+        self.landing.wait_for(Option::is_some).await.ok()?.clone()
+    }
+
+    pub fn landed(&self) -> Option<Landing> {
+        self.landing.borrow().clone()
+    }
+}
+
+pub(super) struct Flights {
+    open: Mutex<HashMap<FlightId, Flight>>,
+    /// Hashes of ids. A collision costs no more than a request that is not collapsed.
+    unshared: moka::sync::Cache<u64, ()>,
+    hasher: RandomState,
+}
+
+impl Flights {
+    pub fn new() -> Arc<Self> {
+        let unshared = moka::sync::Cache::builder().max_capacity(MAX_UNSHARED).time_to_idle(UNSHARED_IDLE);
+        let unshared = unshared.eviction_policy(EvictionPolicy::lru()).build();
+        Arc::new(Self { open: Mutex::default(), unshared, hasher: RandomState::new() })
+    }
+
+    /// Whether the last such fetch was of no use to other requests.
+    pub fn is_unshared(&self, id: &FlightId) -> bool {
+        self.unshared.get(&self.hasher.hash_one(id)).is_some()
+    }
+
+    pub fn set_unshared(&self, id: &FlightId, is_unshared: bool) {
+        let hash = self.hasher.hash_one(id);
+        match (self.unshared.contains_key(&hash), is_unshared) {
+            (false, true) => self.unshared.insert(hash, ()),
+            (true, false) => self.unshared.invalidate(&hash),
+            _ => {}
+        }
+    }
+
+    /// Opens a flight, unless one is under way that `suits`.
+    pub fn lead(
+        self: &Arc<Self>,
+        id: FlightId,
+        ticket: Ticket,
+        suits: impl Fn(&Flight) -> bool,
+    ) -> Result<Pilot, Flight> {
+        let mut open = self.open.lock();
+        if let Some(flight) = open.get(&id).filter(|flight| suits(flight)) {
+            return Err(flight.clone());
+        }
+        let (sender, landing) = watch::channel(None);
+        open.insert(id.clone(), Flight { ticket, landing });
+        Ok(Pilot { flights: Arc::clone(self), id: Some(id), landing: Some(sender) })
+    }
+
+    /// For a fetch that no request waits for. With an `id`, its landing is remembered.
+    pub fn solo(self: &Arc<Self>, id: Option<FlightId>) -> Pilot {
+        Pilot { flights: Arc::clone(self), id, landing: None }
+    }
+}
+
+/// Held by the request that fetches. The flight is open until this is dropped.
+pub(super) struct Pilot {
+    flights: Arc<Flights>,
+    id: Option<FlightId>,
+    landing: Option<watch::Sender<Option<Landing>>>,
+}
+
+impl Pilot {
+    pub fn announce(&mut self, landing: Landing) {
+        if let Some(id) = self.id.as_ref().filter(|_| !matches!(landing, Landing::Failed(_))) {
+            self.flights.set_unshared(id, matches!(landing, Landing::Unshared));
+        }
+        self.landing.as_ref().map(|sender| sender.send_replace(Some(landing)));
+    }
+
+    pub fn land(mut self, landing: Landing) {
+        self.announce(landing);
+    }
+}
+
+impl Drop for Pilot {
+    fn drop(&mut self) {
+        let Some((id, sender)) = self.id.as_ref().zip(self.landing.as_ref()) else { return };
+        let mut open = self.flights.open.lock();
+        if open.get(id).is_some_and(|flight| flight.landing.same_channel(&sender.subscribe())) {
+            open.remove(id);
+        }
+    }
+}

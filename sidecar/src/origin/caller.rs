@@ -1,0 +1,43 @@
+//! What a fetch needs of the client's connection.
+
+use std::task::Poll;
+
+use bytes::BytesMut;
+use futures_util::task::AtomicWaker;
+use http::{HeaderMap, StatusCode};
+use parking_lot::Mutex;
+
+use super::grpc::Channel;
+
+/// Interim responses that would make the queue longer are dropped.
+const MAX_QUEUED: usize = 64 << 10;
+
+#[derive(Default)]
+pub struct Caller {
+    /// Interim responses in HTTP/1.1 form, which the connection has yet to write. hyper's server cannot send them.
+    pub interim: Mutex<BytesMut>,
+    /// The connection's task.
+    pub waker: AtomicWaker,
+    pub(super) channel: Channel,
+}
+
+impl Caller {
+    pub(super) fn relay(&self, status: StatusCode, headers: &HeaderMap) {
+        let mut text =
+            format!("HTTP/1.1 {} {}\r\n", status.as_str(), status.canonical_reason().unwrap_or("")).into_bytes();
+        for (name, value) in headers {
+            text.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
+        }
+        text.extend(b"\r\n");
+        let mut interim = self.interim.lock();
+        if interim.len() + text.len() <= MAX_QUEUED {
+            interim.extend_from_slice(&text);
+            self.waker.wake();
+        }
+    }
+
+    /// For the connection's task, which wakes itself when it has written them.
+    pub async fn interim_written(&self) {
+        std::future::poll_fn(|_| if self.interim.lock().is_empty() { Poll::Ready(()) } else { Poll::Pending }).await;
+    }
+}

@@ -1,0 +1,197 @@
+//! Requests to the application, over pooled connections.
+
+mod caller;
+pub mod connect;
+mod grpc;
+mod upload;
+
+use std::error::Error;
+use std::io;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+use governor::{DefaultDirectRateLimiter, Quota};
+use http::header::{CONNECTION, DATE, EXPECT, HeaderName, TE, TRANSFER_ENCODING, UPGRADE};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Uri, Version, request, uri};
+use hyper::body::{Body as _, Incoming};
+use hyper_util::client::legacy::{self, Client};
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use pannier_crds::url::Upstream;
+use tokio::sync::oneshot;
+use tokio_util::sync::CancellationToken;
+
+pub use self::caller::Caller;
+use self::connect::Connector;
+pub use self::grpc::is_grpc;
+use self::upload::Upload;
+use crate::body::{self, Body};
+use crate::policy::coding;
+use crate::policy::fields::members;
+
+/// The most header fields in one message, and the most bytes in its head.
+pub const MAX_FIELDS: usize = 256;
+pub const MAX_HEAD: usize = 400 << 10;
+/// Shorter than the keep-alive timeouts of common servers, so that it is this side that closes.
+const POOL_IDLE: Duration = Duration::from_millis(1500);
+/// How many requests get a connection of their own, a second and at once. Each holds a port for a minute after.
+const FRESH_RATE: NonZeroU32 = NonZeroU32::new(100).unwrap();
+const FRESH_BURST: NonZeroU32 = NonZeroU32::new(2000).unwrap();
+
+#[derive(Clone, Copy)]
+pub struct Timeouts {
+    pub connect: Duration,
+    /// From the end of the request to the end of the response's head.
+    pub header: Duration,
+    /// Of silence on a connection or within a body.
+    pub idle: Duration,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OriginError {
+    #[error("no response within --header-timeout")]
+    Timeout,
+    #[error("request failed")]
+    Failed(#[from] legacy::Error),
+    #[error("gRPC request failed")]
+    Grpc(#[source] Box<dyn Error + Send + Sync>),
+    #[error("cannot forward this target")]
+    Target(#[from] http::Error),
+}
+
+impl OriginError {
+    pub fn status(&self) -> StatusCode {
+        let mut causes = std::iter::successors(self.source(), |cause| (*cause).source());
+        let timed_out =
+            causes.any(|cause| cause.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::TimedOut));
+        if timed_out || matches!(self, Self::Timeout) { StatusCode::GATEWAY_TIMEOUT } else { StatusCode::BAD_GATEWAY }
+    }
+}
+
+pub struct Origin {
+    pooled: Client<Connector, Body>,
+    /// Makes a connection for each request.
+    fresh: Client<Connector, Body>,
+    fresh_quota: DefaultDirectRateLimiter,
+    http2: Connector,
+    pub timeouts: Timeouts,
+}
+
+impl Origin {
+    pub fn new(timeouts: Timeouts, tls: rustls::ClientConfig) -> Self {
+        let (http1, http2) = connect::connectors(tls, timeouts.connect);
+        let client = |max_idle| {
+            Client::builder(TokioExecutor::new())
+                .pool_timer(TokioTimer::new())
+                .pool_idle_timeout(POOL_IDLE)
+                .pool_max_idle_per_host(max_idle)
+                .http1_max_headers(MAX_FIELDS)
+                .http1_max_buf_size(MAX_HEAD)
+                .build(http1.clone())
+        };
+        let fresh_quota = DefaultDirectRateLimiter::direct(Quota::per_second(FRESH_RATE).allow_burst(FRESH_BURST));
+        Self { pooled: client(256), fresh: client(0), fresh_quota, http2, timeouts }
+    }
+
+    pub async fn send(
+        &self,
+        to: &Upstream,
+        mut head: request::Parts,
+        body: Body,
+        caller: Option<&Arc<Caller>>,
+    ) -> Result<Response<Body>, OriginError> {
+        let target = head.uri.path_and_query().cloned().unwrap_or(uri::PathAndQuery::from_static("/"));
+        head.uri =
+            Uri::builder().scheme(to.scheme.clone()).authority(to.authority.clone()).path_and_query(target).build()?;
+        coding::restore_etags(&mut head.headers);
+        // gRPC has deadlines of its own, and streams that are silent for hours.
+        let (mut response, idle) = match caller.filter(|_| is_grpc(head.version, &head.headers)) {
+            Some(caller) => (Box::pin(caller.channel.send(&self.http2, to, head, body)).await?, Duration::MAX),
+            None => (self.send_http1(head, body, caller).await?, self.timeouts.idle),
+        };
+        *response.version_mut() = Version::HTTP_11;
+        remove_hop_by_hop(response.headers_mut());
+        if !response.headers().contains_key(DATE)
+            && let Ok(now) = httpdate::fmt_http_date(std::time::SystemTime::now()).parse()
+        {
+            response.headers_mut().insert(DATE, now);
+        }
+        Ok(response.map(|body| body::received(body, idle)))
+    }
+
+    /// The application may close a pooled connection just as a request sets out. A request that can have had no effect
+    /// is then sent again (RFC 9110 9.2.2). Any other avoids the pool, unless there are so many that it is never idle.
+    async fn send_http1(
+        &self,
+        mut head: request::Parts,
+        body: Body,
+        caller: Option<&Arc<Caller>>,
+    ) -> Result<Response<Incoming>, OriginError> {
+        let caller = caller.filter(|_| head.version == Version::HTTP_11);
+        head.version = Version::HTTP_11;
+        if head.headers.contains_key(TE) {
+            head.headers.append(CONNECTION, HeaderValue::from_static("te"));
+        }
+        if !head.method.is_safe() || !body.is_end_stream() {
+            let client = if self.fresh_quota.check().is_ok() { &self.fresh } else { &self.pooled };
+            return self.attempt(client, head, body, caller).await;
+        }
+        match self.attempt(&self.pooled, head.clone(), body, caller).await {
+            Err(OriginError::Failed(error)) if !error.is_connect() => {
+                self.attempt(&self.fresh, head, Body::default(), caller).await
+            }
+            response => response,
+        }
+    }
+
+    async fn attempt(
+        &self,
+        client: &Client<Connector, Body>,
+        mut head: request::Parts,
+        mut body: Body,
+        caller: Option<&Arc<Caller>>,
+    ) -> Result<Response<Incoming>, OriginError> {
+        let expects = head.headers.get(EXPECT).is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"100-continue"));
+        let go_ahead = expects.then(CancellationToken::new);
+        let (sending, sent) = oneshot::channel();
+        if body.is_end_stream() {
+            drop(sending);
+        } else {
+            if body.size_hint().exact().is_none() {
+                head.headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+            }
+            body = Body::new(Upload::new(body, go_ahead.clone(), sending));
+        }
+        let (mut request, caller) = (Request::from_parts(head, body), caller.map(Arc::downgrade));
+        hyper::ext::on_informational(&mut request, move |interim| {
+            if interim.status() == StatusCode::CONTINUE {
+                go_ahead.as_ref().inspect(|go_ahead| go_ahead.cancel());
+            } else if let Some(caller) = caller.as_ref().and_then(std::sync::Weak::upgrade) {
+                let mut headers = interim.headers().clone();
+                remove_hop_by_hop(&mut headers);
+                caller.relay(interim.status(), &headers);
+            }
+        });
+        let deadline = async {
+            let _ = sent.await;
+            tokio::time::sleep(self.timeouts.header).await;
+        };
+        tokio::select! {
+            response = client.request(request) => Ok(response?),
+            () = deadline => Err(OriginError::Timeout),
+        }
+    }
+}
+
+/// Removes the fields that are about one connection (RFC 9110 7.6.1).
+pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    let named: Vec<_> = members(headers, CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok()).collect();
+    if headers.contains_key(TRANSFER_ENCODING) {
+        headers.remove(http::header::CONTENT_LENGTH);
+    }
+    for name in named.iter().chain(&[CONNECTION, TE, TRANSFER_ENCODING, UPGRADE]) {
+        headers.remove(name);
+    }
+    headers.remove("keep-alive");
+    headers.remove("proxy-connection");
+}

@@ -1,0 +1,170 @@
+//! Content codings: which a client accepts, which responses gain from one, and what one does to a response's fields
+//! (RFC 9110 8.4, 12.5.3).
+
+use std::borrow::Cow;
+
+use http::header::{
+    ACCEPT_ENCODING, ACCEPT_RANGES, CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH, VARY,
+};
+use http::{HeaderMap, HeaderValue};
+
+use super::fields::{members, split_once};
+
+/// A smaller body gains less than the added fields cost.
+pub const MIN_SIZE: u64 = 256;
+/// Leads the coding's name in an entity tag. No application's own tag is expected to end like that.
+const MARK: &str = "-pannier-";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Coding {
+    Brotli,
+    Zstd,
+    Gzip,
+}
+
+impl Coding {
+    /// In order of preference.
+    pub const ALL: [Self; 3] = [Self::Brotli, Self::Zstd, Self::Gzip];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Brotli => "br",
+            Self::Zstd => "zstd",
+            Self::Gzip => "gzip",
+        }
+    }
+
+    pub fn named(name: &[u8]) -> Option<Self> {
+        let name = if name.eq_ignore_ascii_case(b"x-gzip") { b"gzip" } else { name };
+        Self::ALL.into_iter().find(|coding| name.eq_ignore_ascii_case(coding.name().as_bytes()))
+    }
+
+    /// The weight, in thousandths, that the request gives to each of [`Self::ALL`].
+    pub fn weights(request: &HeaderMap) -> [u16; 3] {
+        let (mut listed, mut others) = ([None; 3], 0);
+        for (name, weight) in weighted(request) {
+            match Self::named(name) {
+                Some(coding) => listed[coding as usize] = Some(weight),
+                None if name == b"*" => others = weight,
+                None => {}
+            }
+        }
+        listed.map(|weight| weight.unwrap_or(others))
+    }
+
+    /// Those that the request likes at least as much as no coding, best first.
+    pub fn accepted(request: &HeaderMap) -> impl Iterator<Item = Self> + use<> {
+        let identity = weighted(request).find(|(name, _)| name.eq_ignore_ascii_case(b"identity"));
+        let (weights, floor) = (Self::weights(request), identity.map_or(0, |(_, weight)| weight).max(1));
+        let mut all = Self::ALL;
+        all.sort_by_key(|coding| std::cmp::Reverse(weights[*coding as usize]));
+        all.into_iter().filter(move |coding| weights[*coding as usize] >= floor)
+    }
+
+    /// Turns the fields of the plain response into those of the one in this coding.
+    pub fn apply(self, response: &mut HeaderMap) {
+        response.insert(CONTENT_ENCODING, HeaderValue::from_static(self.name()));
+        // Ranges are of the plain body.
+        response.remove(ACCEPT_RANGES);
+        let marked = response.remove(ETAG).and_then(|etag| {
+            let stem = etag.as_bytes().strip_suffix(b"\"");
+            let end = if stem.is_some() { &b"\""[..] } else { b"" };
+            let parts = [stem.unwrap_or(etag.as_bytes()), MARK.as_bytes(), self.name().as_bytes(), end];
+            HeaderValue::from_bytes(&parts.concat()).ok()
+        });
+        response.extend(marked.map(|etag| (ETAG, etag)));
+    }
+}
+
+fn weighted(request: &HeaderMap) -> impl Iterator<Item = (&[u8], u16)> {
+    members(request, ACCEPT_ENCODING).map(|member| {
+        let (name, parameter) = split_once(member, b';');
+        let weight = parameter.map_or(Some(1.0), |parameter| {
+            str::from_utf8(split_once(parameter, b'=').1?).ok()?.trim().parse::<f32>().ok()
+        });
+        (name.trim_ascii(), (weight.unwrap_or(0.0).clamp(0.0, 1.0) * 1000.0).round() as u16)
+    })
+}
+
+/// Whether a response with these fields is plain text of some kind, whose bytes no other field vouches for.
+pub fn suits(response: &HeaderMap) -> bool {
+    const ENDINGS: [&str; 10] = [
+        "json",
+        "xml",
+        "javascript",
+        "ecmascript",
+        "yaml",
+        "/wasm",
+        "font/ttf",
+        "font/otf",
+        "image/x-icon",
+        "microsoft.icon",
+    ];
+    let Some(content_type) = response.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()) else { return false };
+    let name = content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
+    let vouching = ["content-md5", "content-digest", "repr-digest", "digest", "signature"];
+    (name.starts_with("text/") || ENDINGS.iter().any(|ending| name.ends_with(ending)))
+        && !response.contains_key(CONTENT_ENCODING)
+        && !response.contains_key(CONTENT_RANGE)
+        && !vouching.iter().any(|name| response.contains_key(*name))
+}
+
+/// Adds `Accept-Encoding` to `Vary`.
+pub fn vary(response: &mut HeaderMap) {
+    if !members(response, VARY).any(|name| name.eq_ignore_ascii_case(b"accept-encoding")) {
+        let names: Vec<_> = members(response, VARY).chain([&b"Accept-Encoding"[..]]).collect();
+        if let Ok(names) = HeaderValue::from_bytes(&names.join(&b", "[..])) {
+            response.insert(VARY, names);
+        }
+    }
+}
+
+/// The application's entity tag, of one that [`Coding::apply`] may have made.
+pub fn origin_etag(etag: &[u8]) -> Cow<'_, [u8]> {
+    let stem = etag.strip_suffix(b"\"").unwrap_or(etag);
+    let unmarked = |coding: &Coding| stem.strip_suffix(coding.name().as_bytes())?.strip_suffix(MARK.as_bytes());
+    Coding::ALL.iter().find_map(unmarked).map_or(etag.into(), |plain| [plain, &etag[stem.len()..]].concat().into())
+}
+
+/// Restores the application's entity tags in a request that is to be forwarded.
+pub fn restore_etags(request: &mut HeaderMap) {
+    for name in [IF_MATCH, IF_NONE_MATCH] {
+        let etags: Vec<_> = members(request, &name).map(origin_etag).collect();
+        if etags.iter().any(|etag| matches!(etag, Cow::Owned(_)))
+            && let Ok(etags) = HeaderValue::from_bytes(&etags.join(&b", "[..]))
+        {
+            request.insert(name, etags);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::fixtures::headers;
+
+    #[test]
+    fn weights_decide_and_then_our_preference() {
+        for (field, expected) in [
+            ("gzip, deflate, br, zstd", "br zstd gzip"),
+            ("GZIP;q=1.0, br;q=0.5", "gzip br"),
+            ("*, br;q=0", "zstd gzip"),
+            ("x-gzip ; q=0.001", "gzip"),
+            ("gzip;q=0.5, identity", ""),
+            ("gzip;q=no, deflate", ""),
+        ] {
+            let accepted = Coding::accepted(&headers(&format!("accept-encoding: {field}")));
+            assert_eq!(accepted.map(Coding::name).collect::<Vec<_>>().join(" "), expected, "{field}");
+        }
+    }
+
+    #[test]
+    fn a_marked_entity_tag_differs_and_is_restored() {
+        for etag in ["\"a\"", "W/\"a-gzip\"", "bare"] {
+            let mut response = headers(&format!("etag: {etag}"));
+            Coding::Gzip.apply(&mut response);
+            assert_ne!(response[ETAG], etag);
+            assert_eq!(origin_etag(response[ETAG].as_bytes()), etag.as_bytes());
+        }
+    }
+}

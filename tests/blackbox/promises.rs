@@ -1,0 +1,77 @@
+//! Random histories, checked against promises 1 and 3.
+
+use std::time::Duration;
+
+use pannier_tests::history::{History, WAYS};
+use pannier_tests::sidecar::Sidecar;
+use pannier_tests::site::{Fate, KINDS, Site};
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+const SMALL: &str = "--memory 4Mi --disk 16Mi";
+
+/// The test decides when each fetch gets its head and its body, so purges and restarts fall into every gap. The seed
+/// fixes the steps; the pause after each only makes it likely that the sidecar sees them in that order.
+#[tokio::test]
+async fn no_interleaving_of_fetches_purges_evictions_and_restarts_breaks_a_promise() {
+    let history = History::default();
+    for seed in 0..KINDS.len() {
+        let (mut random, site) = (fastrand::Rng::with_seed(seed as u64), Site::start(true).await);
+        let (mut cache, mut reads) = (Sidecar::before(site.address, SMALL).await, JoinSet::new());
+        // Few pages, so that the steps meet.
+        let kinds = [KINDS[seed], KINDS[(seed + 1) % 4]];
+        for step in 0..600 {
+            match random.u8(..200) {
+                0..70 => drop(reads.spawn(history.read(cache.proxy, &mut random, &kinds))),
+                70..125 => site.release(&mut random, Fate::Changed),
+                125..170 => site.release(&mut random, Fate::Unchanged),
+                170..180 => site.release(&mut random, Fate::Failing),
+                180..197 => history.purge(cache.proxy, &mut random, &kinds).await,
+                197..199 => cache = cache.crash(|_| {}).await,
+                _ => {
+                    // More than RAM holds, and half of the time more than the disk does.
+                    for filler in 0..[20, 70][random.usize(..2)] {
+                        cache.proxy.get(&format!("/filler/{}", step * 100 + filler), "").await;
+                    }
+                }
+            }
+            sleep(Duration::from_millis(1)).await;
+        }
+        while !reads.is_empty() {
+            (0..site.waiting()).for_each(|_| site.release(&mut random, Fate::Changed));
+            std::iter::from_fn(|| reads.try_join_next()).for_each(Result::unwrap);
+            sleep(Duration::from_millis(1)).await;
+        }
+    }
+    history.assert_saw(&WAYS);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn fifty_sigkills_under_load_bring_no_wrong_byte_and_no_purged_page() {
+    let (history, site, mut random) = (History::default(), Site::start(false).await, fastrand::Rng::with_seed(1));
+    let mut cache = Sidecar::before(site.address, SMALL).await;
+    for _ in 0..50 {
+        let (mut load, (progress, mut done)) = (JoinSet::new(), tokio::sync::watch::channel(0));
+        for worker in 0..8 {
+            let (history, proxy, mut random, progress) =
+                (history.clone(), cache.proxy, random.fork(), progress.clone());
+            load.spawn(async move {
+                while !progress.is_closed() {
+                    match worker == 0 && random.bool() {
+                        true => history.purge(proxy, &mut random, &KINDS).await,
+                        false => history.read(proxy, &mut random, &KINDS).await,
+                    }
+                    progress.send_modify(|count| *count += 1);
+                }
+            });
+        }
+        let count = random.u32(20..200);
+        drop(progress);
+        let _ = done.wait_for(|done| *done >= count).await;
+        // No new request sets out for a port that may soon be another test's; those under way meet the crash.
+        drop(done);
+        cache = cache.crash(|_| {}).await;
+        load.join_all().await;
+    }
+    history.assert_saw(&["memory", "disk", "stored", "fwd-status=304"]);
+}
