@@ -42,6 +42,55 @@ spec:
           spec:
             description: Which pods cache, for which hosts, and by which rules.
             properties:
+              dimensions:
+                description: Classes of User-Agent, each with its own copy of every page. The first that matches applies.
+                items:
+                  description: A class of clients that has its own copy of every page.
+                  properties:
+                    id:
+                      description: Names the dimension in the cache and in the recache API. 0 stands for the clients that match no dimension.
+                      format: int32
+                      maximum: 2147483647.0
+                      minimum: 1.0
+                      type: integer
+                    name:
+                      description: For people, such as mobile.
+                      maxLength: 64
+                      type: string
+                    refreshUserAgent:
+                      description: The User-Agent with which Pannier fetches for this class. The default is the text of one of userAgents.
+                      maxLength: 512
+                      nullable: true
+                      type: string
+                    upstream:
+                      description: Where this class gets its cached pages, such as a prerender service. The default is the route's upstream.
+                      maxLength: 512
+                      nullable: true
+                      type: string
+                    userAgents:
+                      description: |-
+                        The User-Agent values of the class: whole and in any case, with `*` for any characters; or a regular expression
+                        after `~`, or after `~*` to ignore case.
+                      items:
+                        maxLength: 1024
+                        minLength: 1
+                        type: string
+                      maxItems: 64
+                      minItems: 1
+                      type: array
+                  required:
+                  - id
+                  - userAgents
+                  type: object
+                maxItems: 16
+                type: array
+              hostID:
+                description: Names the route in the recache API, as host_id.
+                format: int32
+                maximum: 2147483647.0
+                minimum: 1.0
+                nullable: true
+                type: integer
               hosts:
                 description: |-
                   The hosts that the route covers, such as shop.example.com or *.example.com. With none, it covers any host.
@@ -52,6 +101,11 @@ spec:
                   type: string
                 maxItems: 64
                 type: array
+              ignoreHost:
+                description: |-
+                  Every host shares one copy of each page, and the application gets the upstream's name as the Host.
+                  Only for a route with no hosts.
+                type: boolean
               rules:
                 description: The first rule that matches a request applies. With no match, the response's own headers and the default TTL do.
                 items:
@@ -81,6 +135,24 @@ spec:
                     ignoreClientNoCache:
                       description: Serve a fresh response even if the client asks for a newer one with no-cache, max-age or min-fresh.
                       type: boolean
+                    keepWarm:
+                      description: Fetch the rule's pages again and again, whether or not anyone asks.
+                      nullable: true
+                      properties:
+                        concurrency:
+                          description: How many pages are fetched at once. The default is 4.
+                          format: int32
+                          maximum: 1024.0
+                          minimum: 1.0
+                          nullable: true
+                          type: integer
+                        every:
+                          description: The pause from the end of one run to the next.
+                          maxLength: 32
+                          type: string
+                      required:
+                      - every
+                      type: object
                     match:
                       description: The paths that the rule applies to. Without it, the rule applies to all.
                       nullable: true
@@ -107,6 +179,14 @@ spec:
                       x-kubernetes-validations:
                       - message: give exactly one of path, pathPrefix and pathGlob
                         rule: '[has(self.path), has(self.pathPrefix), has(self.pathGlob)].exists_one(given, given)'
+                    mode:
+                      description: |-
+                        Standard follows RFC 9111. Instant keeps any 2xx that is not no-store, no-cache or private, serves it at once
+                        however old it is, and fetches it again behind the request when it is older than ttl.
+                      enum:
+                      - Standard
+                      - Instant
+                      type: string
                     query:
                       description: Which query parameters tell pages apart. By default all do.
                       nullable: true
@@ -148,7 +228,9 @@ spec:
                       nullable: true
                       type: string
                     ttl:
-                      description: How long a response stays fresh where the application gives no lifetime, such as 30s or 1h30m.
+                      description: |-
+                        How long a response stays fresh, such as 30s or 1h30m. In Standard mode, only where the application gives no
+                        lifetime.
                       maxLength: 32
                       nullable: true
                       type: string
@@ -203,11 +285,67 @@ spec:
                     maxProperties: 64
                     type: object
                 type: object
+              stripTags:
+                description: Remove Surrogate-Key and Cache-Tag from responses too. By default they stay, for a CDN in front.
+                type: boolean
               upstream:
                 description: Where the application listens, such as http://127.0.0.1:3000. The default is the pod's IP and application port.
                 maxLength: 512
                 nullable: true
                 type: string
+              warmup:
+                description: The pages to fetch before anyone asks.
+                nullable: true
+                properties:
+                  concurrency:
+                    description: How many pages are fetched at once. The default is 4.
+                    format: int32
+                    maximum: 1024.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  discoverOnly:
+                    description: Only list the pages, and leave their fetching to the rules that have a keepWarm.
+                    type: boolean
+                  every:
+                    description: The pause from the end of one run to the next. Without it, there is one run.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                  host:
+                    description: |-
+                      The host that a bare path is fetched for, as visitors see it: shop.example.com, or http://shop.example.com:8080.
+                      The default is each of the route's exact hosts.
+                    maxLength: 300
+                    nullable: true
+                    type: string
+                  initialDelay:
+                    description: The wait before the first run.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                  paths:
+                    description: Pages, as paths or URLs.
+                    items:
+                      maxLength: 2048
+                      minLength: 1
+                      type: string
+                    maxItems: 1024
+                    type: array
+                  readyTimeout:
+                    description: How long a new sidecar stays unready for its first run. The default is 1m; 0s does not wait.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                  sitemaps:
+                    description: Sitemaps and sitemap indexes, as paths or URLs. They may be compressed with gzip.
+                    items:
+                      maxLength: 2048
+                      minLength: 1
+                      type: string
+                    maxItems: 64
+                    type: array
+                type: object
             type: object
             x-kubernetes-validations:
             - message: 'a route needs a selector, such as {matchLabels: {app: shop}}'
@@ -367,6 +505,9 @@ spec:
                   type: string
                 maxItems: 1024
                 type: array
+              refresh:
+                description: Fetch what was purged again, in the background. The purge is Complete without waiting for that.
+                type: boolean
               routes:
                 description: Limits the purge to the pods and hosts of these CacheRoutes. The default is every sidecar in the namespace.
                 items:
@@ -383,7 +524,7 @@ spec:
                 - Soft
                 type: string
               tags:
-                description: Whole, case-sensitive tags, as responses give them in Surrogate-Key, Cache-Tag or X-Wait0-Tag.
+                description: Whole, case-sensitive tags, as responses give them in Surrogate-Key, Cache-Tag, X-Wait0-Tag and the like.
                 items:
                   maxLength: 1024
                   minLength: 1

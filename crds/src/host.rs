@@ -1,5 +1,7 @@
 //! The host patterns of a route.
 
+use crate::url::Address;
+
 /// `shop.example.com`, or `*.example.com` for every name under `example.com`.
 #[derive(Clone, Debug, PartialEq)]
 pub enum HostPattern {
@@ -26,11 +28,31 @@ impl HostPattern {
         })
     }
 
+    /// Whether `host` is among `patterns`, of which none at all stand for any host.
+    pub fn covers(patterns: &[Self], host: &str) -> bool {
+        patterns.is_empty() || patterns.iter().any(|pattern| pattern.specificity(host).is_some())
+    }
+
+    /// Of the exact ones.
+    pub fn addresses(patterns: &[Self]) -> Vec<Address> {
+        let address = |pattern: &Self| if let Self::Exact(host) = pattern { Address::parse(host).ok() } else { None };
+        patterns.iter().filter_map(address).collect()
+    }
+
     /// How specifically the pattern names `host` (higher wins, and never 0), or `None` if it does not.
     pub fn specificity(&self, host: &str) -> Option<usize> {
         match self {
             Self::Exact(name) => (name == host).then_some(usize::MAX),
             Self::Wildcard(suffix) => host.ends_with(suffix).then_some(suffix.len()),
+        }
+    }
+}
+
+impl std::fmt::Display for HostPattern {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::Exact(name) => write!(f, "{name}"),
+            Self::Wildcard(suffix) => write!(f, "*{suffix}"),
         }
     }
 }

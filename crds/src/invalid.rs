@@ -1,5 +1,9 @@
 //! A fault in a spec, named by its field.
 
+use std::time::Duration;
+
+use crate::units;
+
 /// A field that cannot be used, with what is wrong and how to fix it.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{field}: {problem}")]
@@ -25,6 +29,10 @@ pub(crate) fn parse_each<T>(
     at_most(field, items.len(), limit)?;
     let parse = |(i, item): (usize, &String)| parse(item).map_err(|why| Invalid::new(format!("{field}[{i}]"), why));
     items.iter().enumerate().map(parse).collect()
+}
+
+pub(crate) fn duration(field: &str, text: Option<&str>) -> Result<Option<Duration>, Invalid> {
+    text.map(units::duration).transpose().map_err(|why| Invalid::new(field, why))
 }
 
 pub(crate) fn at_most(field: &str, count: usize, limit: usize) -> Result<(), Invalid> {

@@ -7,8 +7,10 @@
 
 #[cfg(feature = "kube")]
 pub mod definitions;
+pub mod flags;
 pub mod host;
 pub mod invalid;
+pub mod pattern;
 pub mod purge;
 pub mod route;
 pub mod selector;

@@ -49,7 +49,7 @@ pub struct CachePurgeSpec {
     #[cfg_attr(feature = "kube", schemars(length(max = MAX_ITEMS), inner(length(max = 8192))))]
     #[cfg_attr(feature = "kube", schemars(inner(pattern("^(/|[Hh][Tt][Tt][Pp][Ss]?://)"))))]
     pub prefixes: Vec<String>,
-    /// Whole, case-sensitive tags, as responses give them in Surrogate-Key, Cache-Tag or X-Wait0-Tag.
+    /// Whole, case-sensitive tags, as responses give them in Surrogate-Key, Cache-Tag, X-Wait0-Tag and the like.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[cfg_attr(feature = "kube", schemars(length(max = MAX_ITEMS), inner(length(min = 1, max = 1024))))]
     pub tags: Vec<String>,
@@ -59,6 +59,9 @@ pub struct CachePurgeSpec {
     /// Hard deletes the responses. Soft makes them stale: they are revalidated, or served where stale ones may be.
     #[serde(default)]
     pub strategy: Strategy,
+    /// Fetch what was purged again, in the background. The purge is Complete without waiting for that.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub refresh: bool,
     /// Deletes this object that long after it is Complete. Without it, the object stays.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[cfg_attr(feature = "kube", schemars(range(min = 0, max = i32::MAX)))]
@@ -83,6 +86,18 @@ pub enum Target {
     Prefix { host: Option<String>, path: String },
     Tag(String),
     All,
+}
+
+impl std::fmt::Display for Target {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::Url(url) => write!(f, "url {url}"),
+            Self::Path(path) => write!(f, "path {path}"),
+            Self::Prefix { host, path } => write!(f, "prefix {}{path}", host.as_deref().unwrap_or_default()),
+            Self::Tag(tag) => write!(f, "tag {tag}"),
+            Self::All => write!(f, "all"),
+        }
+    }
 }
 
 impl CachePurgeSpec {

@@ -1,12 +1,12 @@
 //! The one normal form of a URL, shared by lookups, rules and purges so that they cannot disagree.
 
 use std::borrow::Cow;
-use std::fmt::Write;
+use std::fmt::{self, Write};
 
 use http::uri::{Authority, Scheme};
 
 /// A URL without its scheme, port and fragment. No part holds a space.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Eq, Hash, PartialEq)]
 pub struct Url {
     pub host: String,
     pub path: String,
@@ -28,7 +28,76 @@ impl Url {
 
     /// From an absolute URL as a person would type it.
     pub fn parse(text: &str) -> Result<Self, String> {
-        let (_, rest) = text
+        Location::parse(text).map(|location| location.url)
+    }
+
+    /// The path and the query.
+    pub fn target(&self) -> String {
+        if self.query.is_empty() { self.path.clone() } else { format!("{}?{}", self.path, self.query) }
+    }
+}
+
+impl fmt::Display for Url {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}{}", self.host, self.target())
+    }
+}
+
+/// Where visitors see a site.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Address {
+    pub is_https: bool,
+    /// With the port, unless that is the scheme's own.
+    pub authority: String,
+    pub host: String,
+}
+
+impl Address {
+    /// Without a scheme, a public name is taken to be `https`; an IP address, a name without a dot or one with a port is not.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let text = text.trim().to_ascii_lowercase();
+        let (scheme, authority) = text.split_once("://").unwrap_or(("", &text));
+        let authority = authority.strip_suffix('/').unwrap_or(authority);
+        let host = Url::new(authority, "", "")?.host;
+        let is_https = match scheme {
+            "" => authority == host && host.contains('.') && host.parse::<std::net::Ipv4Addr>().is_err(),
+            "http" | "https" => scheme == "https",
+            _ => return Err(format!("{text:?} is neither http nor https")),
+        };
+        let authority = authority.strip_suffix(if is_https { ":443" } else { ":80" }).unwrap_or(authority).to_owned();
+        Ok(Self { is_https, authority, host })
+    }
+
+    pub fn scheme(&self) -> &'static str {
+        if self.is_https { "https" } else { "http" }
+    }
+
+    /// `reference` is a URL, or a path on this site.
+    pub fn locate(&self, reference: &str) -> Result<Location, String> {
+        match reference.trim() {
+            rest if rest.starts_with("//") => Location::parse(&format!("{}:{rest}", self.scheme())),
+            path if path.starts_with('/') => Location::parse(&format!("{self}{path}")),
+            url => Location::parse(url),
+        }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}://{}", self.scheme(), self.authority)
+    }
+}
+
+/// A whole URL.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Location {
+    pub address: Address,
+    pub url: Url,
+}
+
+impl Location {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let (scheme, rest) = text
             .trim()
             .split_once("://")
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("http") || scheme.eq_ignore_ascii_case("https"))
@@ -36,7 +105,16 @@ impl Url {
         let rest = rest.split_once('#').map_or(rest, |(before, _)| before);
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-        Self::new(authority, path, query)
+        Ok(Self {
+            url: Url::new(authority, path, query)?,
+            address: Address::parse(&format!("{scheme}://{authority}"))?,
+        })
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}{}", self.address, self.url.target())
     }
 }
 
@@ -85,7 +163,7 @@ fn escaped_byte(text: &[u8]) -> Option<u8> {
     u8::try_from(char::from(high).to_digit(16)? * 16 + char::from(low).to_digit(16)?).ok()
 }
 
-/// Where an application listens: `http://host[:port]`.
+/// Where an application listens: `http://host[:port]`, or the same with `https`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Upstream {
     pub scheme: Scheme,
@@ -115,8 +193,8 @@ impl Upstream {
     }
 }
 
-impl std::fmt::Display for Upstream {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+impl fmt::Display for Upstream {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}://{}", self.scheme, self.authority)
     }
 }

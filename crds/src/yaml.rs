@@ -11,6 +11,13 @@ use crate::invalid::Invalid;
 #[error("{0}")]
 pub struct Error(String);
 
+impl Error {
+    /// Where the fault is, or else what it is: for a file of secrets, which the whole message might quote.
+    pub fn place(&self) -> String {
+        self.0.find(" at line ").map_or_else(|| format!(": {}", self.0), |at| self.0[at..].to_owned())
+    }
+}
+
 impl From<serde_yaml::Error> for Error {
     fn from(error: serde_yaml::Error) -> Self {
         Self(error.to_string())
@@ -40,11 +47,19 @@ fn decode(file: &[u8]) -> Option<String> {
 
 /// Reads `value` as a `T`. A fault is named by its path, which starts at `root`.
 pub fn typed<T: DeserializeOwned>(root: &str, value: &Value) -> Result<T, Invalid> {
-    serde_path_to_error::deserialize(value).map_err(|error| {
-        let path = error.path().to_string();
-        let field = if path == "." { root.to_owned() } else { format!("{root}.{path}") };
-        Invalid::new(field, error.inner().to_string().replace("a sequence", "a list, such as [a, b]"))
-    })
+    serde_path_to_error::deserialize(value).map_err(|error| invalid(root, &error))
+}
+
+/// Reads a whole document as a `T`, and tells `ignored` of each key that `T` does not have.
+pub fn typed_loosely<T: DeserializeOwned>(value: &Value, mut ignored: impl FnMut(String)) -> Result<T, Invalid> {
+    let mut note = |path: serde_ignored::Path| ignored(path.to_string().replace(".?", ""));
+    serde_path_to_error::deserialize(serde_ignored::Deserializer::new(value, &mut note))
+        .map_err(|error| invalid("", &error))
+}
+
+fn invalid(root: &str, error: &serde_path_to_error::Error<serde_json::Error>) -> Invalid {
+    let field = format!("{root}.{}", error.path());
+    Invalid::new(field.trim_matches('.'), error.inner().to_string().replace("a sequence", "a list, such as [a, b]"))
 }
 
 pub fn render(value: &impl Serialize) -> Result<String, Error> {

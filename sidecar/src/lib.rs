@@ -1,7 +1,8 @@
 //! Pannier's HTTP cache. The `pannier` binary is the interface; this library is its inside.
 //!
-//! Dependencies point one way: [`commands`] wire [`proxy`], [`api`] and [`sync`] to the [`engine`], which decides with
-//! [`policy`] and [`config`], keeps responses in the [`store`], and fetches through [`origin`].
+//! Dependencies point one way: [`commands`] wire [`proxy`], [`api`], [`sync`] and [`warmup`] to the [`engine`], which
+//! decides with [`policy`] and [`config`], keeps responses in the [`store`], fetches through [`origin`], and leaves the
+//! timing of its own fetches to the [`scheduler`].
 
 pub mod api;
 pub mod body;
@@ -12,5 +13,7 @@ pub mod engine;
 pub mod origin;
 pub mod policy;
 pub mod proxy;
+pub mod scheduler;
 pub mod store;
 pub mod sync;
+pub mod warmup;

@@ -5,6 +5,10 @@ use clap::Parser;
 use pannier::commands::Cli;
 use tracing_subscriber::EnvFilter;
 
+/// It gives freed memory back, where the C library's arenas would keep it, and can say how much is in use.
+#[global_allocator]
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
+
 #[tokio::main]
 async fn main() -> ExitCode {
     let cli = Cli::parse();

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use pannier_crds::host::HostPattern;
-use pannier_crds::purge::{CachePurgeSpec, Strategy, Target};
+use pannier_crds::purge::{CachePurgeSpec, Target};
 use pannier_crds::route::{CacheRouteSpec, Route};
 use pannier_crds::sync::{self, AssignedPurge, AssignedRoute, Assignment, FromOperator, Hello, Receiver, Report};
 use pannier_crds::yaml;
@@ -21,8 +21,10 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsConnector;
 use tokio_util::sync::CancellationToken;
 
-use crate::engine::Engine;
+use crate::engine::{Engine, Order, Refresh};
 use crate::origin::connect;
+use crate::policy::head::Cause;
+use crate::store::Selection;
 
 const MAX_MESSAGE: usize = 16 << 20;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -61,7 +63,7 @@ struct Follower {
 pub async fn follow(operator: Operator, engine: Arc<Engine>, synced: CancellationToken) {
     // A new process cannot prove that it saw every purge since its disk was written. It has no routes until after this,
     // so it serves nothing from there meanwhile.
-    let _ = engine.purge(vec![Target::All], Vec::new(), Strategy::Hard).await;
+    let _ = engine.invalidate(Selection::hard(vec![Target::All])).await;
     let mut follower =
         Follower { engine, synced, routes: Vec::new(), hosts: HashMap::new(), report: Report::default() };
     let (mut backoff, mut last_fault) = (MIN_BACKOFF, String::new());
@@ -116,11 +118,15 @@ impl Follower {
     async fn purge(&self, purge: &AssignedPurge) -> anyhow::Result<u64> {
         let spec: CachePurgeSpec = yaml::typed("spec", &purge.spec)?;
         let hosts: Result<_, _> = purge.hosts.iter().map(|host| HostPattern::parse(host)).collect();
-        let applied = self.engine.purge(spec.validate()?, hosts.map_err(anyhow::Error::msg)?, spec.strategy).await;
+        let selection = Selection {
+            strategy: spec.strategy,
+            hosts: hosts.map_err(anyhow::Error::msg)?,
+            ..Selection::hard(spec.validate()?)
+        };
+        let refresh = spec.refresh.then_some(Refresh { cause: Cause::Purge, batch: None, fallback: None });
+        let order = Order { refresh, ..Order::new(selection, "CachePurge", purge.name.clone()) };
         // Acknowledged even if the disk failed: that tier is out of use until wiped, and a restart empties it too.
-        let entries = applied.unwrap_or(0);
-        tracing::info!(name = purge.name, entries, "purged");
-        Ok(entries)
+        Ok(self.engine.purge(order).await.unwrap_or(0))
     }
 
     /// Purges that name a route did not come here for the hosts that it is only now bringing.
@@ -129,7 +135,7 @@ impl Follower {
         let is_new = |host: &&HostPattern| had.is_none_or(|had| !had.contains(host));
         let gained: Vec<_> = route.hosts.iter().filter(is_new).cloned().collect();
         if !had.is_some_and(Vec::is_empty) && (route.hosts.is_empty() || !gained.is_empty()) {
-            drop(self.engine.purge(vec![Target::All], gained, Strategy::Hard));
+            drop(self.engine.invalidate(Selection { hosts: gained, ..Selection::hard(vec![Target::All]) }));
         }
     }
 

@@ -7,7 +7,6 @@ use pannier_tests::origin::{Origin, pattern};
 use pannier_tests::sidecar::Sidecar;
 use pannier_tests::{DEADLINE, eventually};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::process::Command;
 use tokio::time::timeout;
 use tokio_tungstenite::tungstenite::Message;
 use tonic::transport::server::TcpIncoming;
@@ -17,13 +16,8 @@ use tonic_health::pb::health_client::HealthClient;
 
 use crate::{MIB, start};
 
-/// Runs curl in the sidecar's directory, and returns what it printed.
 async fn curl(cache: &Sidecar, target: &str, flags: &[&str]) -> String {
-    let mut command = Command::new("curl");
-    command.args(["-q", "-sS", "--noproxy", "*", &format!("http://{}{target}", cache.proxy.0)]).args(flags);
-    let output = timeout(DEADLINE, command.current_dir(&cache.dir).output()).await.unwrap().unwrap();
-    assert!(output.status.success(), "{output:?}");
-    String::from_utf8_lossy(&output.stdout).into()
+    cache.curl(&format!("'http://{}{target}' '{}'", cache.proxy.0, flags.join("' '"))).await
 }
 
 #[tokio::test]

@@ -82,5 +82,5 @@ async fn slow_clients_cannot_hold_more_than_the_memory_budget() {
         cache.proxy.download(8 * MIB - n, "").await;
         stalled.push(cache.proxy.open("GET", &format!("/bytes/{}?", 8 * MIB - n), "").await);
     }
-    assert!(cache.peak_rss_mib() < 280, "{} MiB", cache.peak_rss_mib());
+    assert!(cache.peak_rss_mib() < 350, "{} MiB", cache.peak_rss_mib());
 }

@@ -1,19 +1,23 @@
 //! The real binary, seen only through its ports, files, log and exit status.
 
+mod api;
 mod caching;
 mod clients;
 mod collapsing;
 mod commands;
 mod compression;
 mod faults;
+mod instant;
 mod limits;
 mod privacy;
 mod promises;
 mod proxying;
 mod purging;
 mod ranges;
+mod refreshing;
 mod routes;
 mod storage;
+mod warmup;
 
 use pannier_tests::origin::Origin;
 use pannier_tests::sidecar::Sidecar;
@@ -32,5 +36,12 @@ async fn start(script: &str, flags: &str) -> (Origin, Sidecar) {
 async fn start_with_route(script: &str, spec: &str) -> (Origin, Sidecar) {
     let origin = Origin::start(script).await;
     let sidecar = Sidecar::with_route(&origin, spec).await;
+    (origin, sidecar)
+}
+
+/// With [`api::TOKENS`], and one route.
+async fn start_with_tokens(script: &str, spec: &str, flags: &str) -> (Origin, Sidecar) {
+    let origin = Origin::start(script).await;
+    let sidecar = api::launch(&origin, "", spec, flags).await;
     (origin, sidecar)
 }

@@ -17,13 +17,16 @@ fn from_install_to_uninstall() {
         kubectl(&format!("label namespace {namespace} pod-security.kubernetes.io/enforce=restricted"));
     }
     let _cleanup = Cleanup;
-    let steps: [(&str, fn()); 12] = [
+    let steps: [(&str, fn()); 15] = [
         ("install", install),
         ("bad resources are rejected at apply", bad_resources_are_rejected),
         ("a purge with nowhere to go fails", a_purge_with_nowhere_to_go_fails),
         ("the example is cached", the_example_is_cached),
         ("a tag purge reaches every pod", a_tag_purge_reaches_every_pod),
         ("an edited purge is a new one", an_edited_purge_is_a_new_one),
+        ("a purge can refresh", a_purge_can_refresh),
+        ("a new pod is warm when it is ready, and takes its settings", a_new_pod_is_warm_and_takes_its_settings),
+        ("a broken sitemap does not keep a pod unready", a_broken_sitemap_does_not_keep_a_pod_unready),
         ("a route names pods without a sidecar", a_route_names_pods_without_a_sidecar),
         ("an invalid edit keeps the last good route", an_invalid_edit_keeps_the_last_good_route),
         ("a token for another audience is refused", a_token_for_another_audience_is_refused),
@@ -156,6 +159,65 @@ fn an_edited_purge_is_a_new_one() {
     apply(&resource("CachePurge", "brief", "{urls: ['http://shop/cgi-bin/product/10'], ttlSecondsAfterFinished: 0}"));
     eventually("its deletion", || try_kubectl("get cpurge/brief", "").is_err());
     at_each_pod(10, "miss");
+}
+
+fn a_purge_can_refresh() {
+    let old = at_each_pod(10, "hit");
+    apply(&resource("CachePurge", "again", "{tags: ['product:10'], refresh: true}"));
+    wait("cpurge/again", "condition=Complete");
+    for address in field("pods -l app=shop", ".items[*].status.podIP").split(' ') {
+        let stored = || {
+            request(&format!("{address}:6180"), "GET /cgi-bin/product/10", "Host: shop\nCache-Control: only-if-cached")
+        };
+        eventually("the refresh", || stored().contains("x-wait0-revalidated-by: purge"));
+    }
+    assert!(at_each_pod(10, "hit").iter().all(|page| !old.contains(page)));
+}
+
+/// The whole answer to a request with no body, made from inside the cluster.
+fn request(address: &str, line: &str, headers: &str) -> String {
+    let text = format!("{line} HTTP/1.1\n{headers}\nConnection: close\n\n").replace('\n', "\r\n");
+    // nc ends with its input, so that stays open for the answer.
+    let script = format!("(printf '%s' '{text}'; sleep 1) | timeout 10 nc {}", address.replace(':', " "));
+    try_kubectl("exec -i client -- sh", &script).unwrap()
+}
+
+/// Starts the pod of `warm.yaml` under a route with this sitemap, and returns its address once it is Ready.
+fn warm_pod(name: &str, sitemap: &str) -> String {
+    let manifest = include_str!("warm.yaml").replace("THE-POD", name).replace("SITEMAP", sitemap);
+    apply(&manifest.replace("BUSYBOX", &busybox()));
+    wait(&format!("pod/{name}"), "condition=Ready");
+    format!("{}:6180", field(&format!("pod/{name}"), ".status.podIP"))
+}
+
+fn a_new_pod_is_warm_and_takes_its_settings() {
+    let address = warm_pod("warm", "/sitemap.xml");
+    let browser = "Host: shop.example.com\nUser-Agent: Firefox\nAccept: text/html\nAccept-Encoding: gzip, deflate, br, zstd\n\
+                   X-Forwarded-For: 192.0.2.7\nX-Forwarded-Host: shop.example.com\nX-Forwarded-Proto: https";
+
+    assert!(request(&address, "GET /cgi-bin/slow/3", browser).contains("x-wait0: hit"));
+
+    assert!(
+        request(&address, "GET /wait0", "Host: a\nAuthorization: Bearer from-the-secret")
+            .contains(r#""crawled_urls":3"#)
+    );
+    assert!(
+        request(&address, "GET /wait0/dashboard", "Host: a\nAuthorization: Basic b3BzOnB3").starts_with("HTTP/1.1 200")
+    );
+    assert!(request(&address, "PURGE /cgi-bin/slow/3", "Host: shop.example.com").starts_with("HTTP/1.1 200"));
+    let after =
+        request(&address, "GET /cgi-bin/slow/3", &format!("{browser}\nCache-Control: only-if-cached, max-stale"));
+    assert!(after.starts_with("HTTP/1.1 504"), "{after}");
+    let unlisted = format!("{}:6180", field("pods -l app=shop", ".items[0].status.podIP"));
+    assert!(request(&unlisted, "PURGE /", "Host: shop").starts_with("HTTP/1.1 403"));
+}
+
+fn a_broken_sitemap_does_not_keep_a_pod_unready() {
+    let address = warm_pod("broken", "/missing.xml");
+    let why = "the sitemap cannot be read: status 404";
+    assert!(kubectl("logs pod/broken -c pannier").contains(why));
+    assert!(request(&address, "GET /wait0", "Host: a\nAuthorization: Bearer from-the-secret").contains(why));
+    kubectl("delete pod/warm pod/broken --wait=false");
 }
 
 fn a_route_names_pods_without_a_sidecar() {

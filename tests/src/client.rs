@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use bytes::Bytes;
 use http::{HeaderMap, Request, Response};
-use http_body_util::{BodyExt, Empty};
+use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -35,6 +35,12 @@ impl Reply {
     /// Empty if there is none.
     pub fn header(&self, name: &str) -> &str {
         self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> serde_json::Value {
+        assert_eq!(self.header("content-type"), "application/json", "{self:?}");
+        serde_json::from_str(&self.body).unwrap()
     }
 
     /// `X-Wait0` and the body, such as `hit render 1`.
@@ -72,14 +78,32 @@ impl Client {
         target: &str,
         headers: &str,
     ) -> Result<Response<Incoming>, Box<dyn Error + Send + Sync>> {
+        self.request(method, target, headers, "").await
+    }
+
+    pub async fn post(self, target: &str, headers: &str, body: &str) -> Reply {
+        Reply::read(self.request("POST", target, headers, body).await.unwrap()).await
+    }
+
+    async fn request(
+        self,
+        method: &str,
+        target: &str,
+        headers: &str,
+        body: &str,
+    ) -> Result<Response<Incoming>, Box<dyn Error + Send + Sync>> {
         let mut request = Request::builder().method(method).uri(target);
-        for (name, value) in fields(headers).chain((!headers.contains("Host: ")).then_some(("host", "shop.test"))) {
+        for (name, value) in
+            fields(headers).chain(fields(headers).all(|(name, _)| name != "Host").then_some(("host", "shop.test")))
+        {
             request = request.header(name, value);
         }
         let stream = TokioIo::new(TcpStream::connect(self.0).await?);
         let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
         tokio::spawn(connection);
-        Ok(timeout(DEADLINE, sender.send_request(request.body(Empty::<Bytes>::new())?)).await.unwrap()?)
+        Ok(timeout(DEADLINE, sender.send_request(request.body(Full::<Bytes>::from(body.to_owned()))?))
+            .await
+            .unwrap()?)
     }
 
     pub async fn open(self, method: &str, target: &str, headers: &str) -> Response<Incoming> {

@@ -4,6 +4,7 @@
 //! if the query is `chunked`; it serves a single range, and the script line `x-shift: N` makes it another version.
 //! `/text` is a page that compresses well, and `/echo` streams the request's body back.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::{Arc, LazyLock, Mutex};
@@ -17,7 +18,7 @@ use hyper::body::{Frame, Incoming};
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 use tokio::task::{JoinHandle, JoinSet};
 
 use crate::fields;
@@ -56,6 +57,13 @@ struct State {
     /// The `Range` of each request that had one.
     ranges: Vec<String>,
     connections: usize,
+    by_path: HashMap<String, usize>,
+    /// Paths with a script and a body of their own.
+    files: HashMap<String, (String, Vec<u8>)>,
+    /// While it is there, each request takes one of its permits before it is answered.
+    gate: Option<Arc<Semaphore>>,
+    /// The requests that are unanswered, and the most that there have been.
+    open: (usize, usize),
     hold: Option<(Stage, oneshot::Sender<()>, oneshot::Receiver<()>)>,
 }
 
@@ -95,6 +103,25 @@ impl Origin {
 
     pub fn requests(&self) -> usize {
         self.state.lock().unwrap().requests
+    }
+
+    pub fn requests_for(&self, path: &str) -> usize {
+        self.state.lock().unwrap().by_path.get(path).copied().unwrap_or(0)
+    }
+
+    /// Gives `path` a script and a body of its own.
+    pub fn serve(&self, path: &str, script: &str, body: impl Into<Vec<u8>>) {
+        self.state.lock().unwrap().files.insert(path.into(), (script.into(), body.into()));
+    }
+
+    /// From now on, each request waits for one of the permits. Closing the gate lets all of them through.
+    pub fn gate(&self) -> Arc<Semaphore> {
+        Arc::clone(self.state.lock().unwrap().gate.insert(Arc::new(Semaphore::new(0))))
+    }
+
+    /// How many requests wait at the gate, and the most that ever have.
+    pub fn open_requests(&self) -> (usize, usize) {
+        self.state.lock().unwrap().open
     }
 
     /// The ranges that were asked for since the last call.
@@ -144,14 +171,39 @@ fn single_range(field: &HeaderValue, size: usize) -> Option<Range<usize>> {
     Some(first.parse().ok()?..end).filter(|range| !range.is_empty())
 }
 
+struct Open(Arc<Mutex<State>>);
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.0.lock().unwrap().open.0 -= 1;
+    }
+}
+
 async fn respond(state: Arc<Mutex<State>>, request: Request<Incoming>) -> std::io::Result<Response<Body>> {
     let (head, received) = request.into_parts();
-    let (script, render, hold) = {
+    let (mut script, render, hold, file, gate) = {
         let mut state = state.lock().unwrap();
         (state.requests, state.last) = (state.requests + 1, Some(head.clone()));
         state.ranges.extend(head.headers.get("range").map(|range| range.to_str().unwrap().into()));
-        (state.script.clone(), state.requests, state.hold.take())
+        *state.by_path.entry(head.uri.path().into()).or_default() += 1;
+        state.open = (state.open.0 + 1, state.open.1.max(state.open.0 + 1));
+        (
+            state.script.clone(),
+            state.requests,
+            state.hold.take(),
+            state.files.get(head.uri.path()).cloned(),
+            state.gate.clone(),
+        )
     };
+    let open = Open(state);
+    if let Some(gate) = gate {
+        let _ = gate.acquire().await.map(|permit| permit.forget());
+    }
+    drop(open);
+    let file = file.map(|(own, body)| {
+        script = own;
+        body
+    });
     let mut response = Response::builder();
     for (name, value) in fields(&script) {
         response = if name == "status" { response.status(value) } else { response.header(name, value) };
@@ -160,7 +212,9 @@ async fn respond(state: Arc<Mutex<State>>, request: Request<Incoming>) -> std::i
     let text = |text: String| Body::new(Full::from(text).map_err(|never| match never {}));
     let mut body = text(format!("render {render}"));
     let size = head.uri.path().strip_prefix("/bytes/").map(|size| size.parse::<usize>().unwrap());
-    if let Some(size) = size {
+    if let Some(file) = file {
+        body = Body::new(Full::from(file).map_err(|never| match never {}));
+    } else if let Some(size) = size {
         let is_current = head.headers.get("if-range").is_none_or(|etag| etag.to_str().ok() == scripted("etag"));
         let range = head.headers.get("range").filter(|_| is_current).and_then(|range| single_range(range, size));
         if let Some(range) = &range {

@@ -57,6 +57,23 @@ impl Sidecar {
         Self::launch(dir, &[], &format!("http://{}", origin.address), flags).await
     }
 
+    /// With variables, as `NAME=value` words, and files in its directory.
+    pub async fn with(origin: &Origin, variables: &str, files: &[(&str, &str)], flags: &str) -> Self {
+        let dir = TempDir::new().unwrap();
+        files.iter().for_each(|(name, text)| std::fs::write(dir.path().join(name), text).unwrap());
+        let wrapper: Vec<_> = ["env"].into_iter().chain(variables.split_whitespace()).collect();
+        Self::launch(dir, &wrapper, &format!("http://{}", origin.address), flags).await
+    }
+
+    /// Runs a command line of curl's in the sidecar's directory, and returns what it printed.
+    pub async fn curl(&self, arguments: &str) -> String {
+        let mut command = Command::new("sh");
+        command.args(["-c", &format!("exec curl -q -sS --noproxy '*' {arguments}")]).current_dir(&self.dir);
+        let output = timeout(DEADLINE, command.output()).await.unwrap().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8_lossy(&output.stdout).into()
+    }
+
     /// For an application that is not an [`Origin`].
     pub async fn before(upstream: SocketAddr, flags: &str) -> Self {
         Self::launch(TempDir::new().unwrap(), &[], &format!("http://{upstream}"), flags).await

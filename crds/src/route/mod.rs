@@ -1,14 +1,19 @@
 //! `CacheRoute`: which pods cache, for which hosts, by which rules. Field comments become the CRD's documentation.
 
+mod dimension;
 mod validated;
+mod warmup;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::dimension::{Dimension, DimensionSpec};
 pub use self::validated::{PathMatch, QueryFilter, Route, Rule};
+pub use self::warmup::{KeepWarm, KeepWarmSpec, Warmup, WarmupSpec};
 use crate::is_default;
 use crate::selector::Selector;
 
 const MAX_RULES: usize = 256;
+const MAX_DIMENSIONS: usize = 16;
 /// The limit on hosts, and on each list in a rule.
 const MAX_NAMES: usize = 64;
 
@@ -41,6 +46,14 @@ pub struct CacheRouteSpec {
     #[cfg_attr(feature = "kube", schemars(length(max = MAX_NAMES), inner(length(max = 255))))]
     #[cfg_attr(feature = "kube", schemars(inner(pattern(r"^(\*\.)?[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$"))))]
     pub hosts: Vec<String>,
+    /// Names the route in the recache API, as host_id.
+    #[serde(default, rename = "hostID", skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "kube", schemars(range(min = 1, max = i32::MAX)))]
+    pub host_id: Option<i32>,
+    /// Every host shares one copy of each page, and the application gets the upstream's name as the Host.
+    /// Only for a route with no hosts.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub ignore_host: bool,
     /// Where the application listens, such as http://127.0.0.1:3000. The default is the pod's IP and application port.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[cfg_attr(feature = "kube", schemars(length(max = 512)))]
@@ -49,6 +62,24 @@ pub struct CacheRouteSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[cfg_attr(feature = "kube", schemars(length(max = MAX_RULES)))]
     pub rules: Vec<RuleSpec>,
+    /// Classes of User-Agent, each with its own copy of every page. The first that matches applies.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[cfg_attr(feature = "kube", schemars(length(max = MAX_DIMENSIONS)))]
+    pub dimensions: Vec<DimensionSpec>,
+    /// The pages to fetch before anyone asks.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub warmup: Option<WarmupSpec>,
+    /// Remove Surrogate-Key and Cache-Tag from responses too. By default they stay, for a CDN in front.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub strip_tags: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[cfg_attr(feature = "kube", derive(schemars::JsonSchema))]
+pub enum Mode {
+    #[default]
+    Standard,
+    Instant,
 }
 
 /// How to cache the requests that match.
@@ -66,7 +97,12 @@ pub struct RuleSpec {
     /// Send these requests straight to the application, and store nothing.
     #[serde(default, skip_serializing_if = "is_default")]
     pub bypass: bool,
-    /// How long a response stays fresh where the application gives no lifetime, such as 30s or 1h30m.
+    /// Standard follows RFC 9111. Instant keeps any 2xx that is not no-store, no-cache or private, serves it at once
+    /// however old it is, and fetches it again behind the request when it is older than ttl.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub mode: Mode,
+    /// How long a response stays fresh, such as 30s or 1h30m. In Standard mode, only where the application gives no
+    /// lifetime.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[cfg_attr(feature = "kube", schemars(length(max = 32)))]
     pub ttl: Option<String>,
@@ -95,6 +131,9 @@ pub struct RuleSpec {
     /// Serve a fresh response even if the client asks for a newer one with no-cache, max-age or min-fresh.
     #[serde(default, skip_serializing_if = "is_default")]
     pub ignore_client_no_cache: bool,
+    /// Fetch the rule's pages again and again, whether or not anyone asks.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub keep_warm: Option<KeepWarmSpec>,
 }
 
 /// Exactly one way to match a path.

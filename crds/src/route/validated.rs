@@ -6,10 +6,13 @@ use std::time::Duration;
 use globset::{GlobBuilder, GlobMatcher};
 use http::HeaderName;
 
-use super::{CacheRouteSpec, MAX_NAMES, MAX_RULES, MatchSpec, QuerySpec, RuleSpec};
+use super::{
+    CacheRouteSpec, Dimension, KeepWarm, MAX_DIMENSIONS, MAX_NAMES, MAX_RULES, MatchSpec, Mode, QuerySpec, RuleSpec,
+    Warmup,
+};
+use crate::flags::header_name;
 use crate::host::HostPattern;
-use crate::invalid::{Invalid, at_most, parse_each};
-use crate::units;
+use crate::invalid::{Invalid, at_most, duration, parse_each};
 use crate::url::{self, Upstream};
 
 #[derive(Clone, Debug, Default)]
@@ -18,6 +21,11 @@ pub struct Route {
     pub hosts: Vec<HostPattern>,
     pub upstream: Option<Upstream>,
     pub rules: Vec<Rule>,
+    pub host_id: Option<u32>,
+    pub ignore_host: bool,
+    pub dimensions: Vec<Dimension>,
+    pub warmup: Option<Warmup>,
+    pub strip_tags: bool,
 }
 
 /// The fields are those of [`RuleSpec`].
@@ -25,6 +33,8 @@ pub struct Route {
 pub struct Rule {
     pub path_match: PathMatch,
     pub bypass: bool,
+    pub mode: Mode,
+    pub keep_warm: Option<KeepWarm>,
     pub ttl: Option<Duration>,
     pub stale_while_revalidate: Option<Duration>,
     pub stale_if_error: Option<Duration>,
@@ -68,8 +78,26 @@ impl CacheRouteSpec {
         at_most("spec.rules", self.rules.len(), MAX_RULES)?;
         let upstream = self.upstream.as_deref().map(Upstream::parse).transpose();
         let rules = self.rules.iter().enumerate().map(|(i, rule)| rule.validate(&format!("spec.rules[{i}]")));
+        at_most("spec.dimensions", self.dimensions.len(), MAX_DIMENSIONS)?;
+        let dimensions = self.dimensions.iter().enumerate();
+        let dimensions = dimensions.map(|(i, it)| it.validate(&format!("spec.dimensions[{i}]"), &self.dimensions[..i]));
+        let hosts = parse_each("spec.hosts", &self.hosts, MAX_NAMES, HostPattern::parse)?;
+        if self.ignore_host && !hosts.is_empty() {
+            return Err(Invalid::new(
+                "spec.ignoreHost",
+                "is for a route that covers any host; remove it, or the hosts",
+            ));
+        }
+        if self.host_id.is_some_and(|id| id < 1) {
+            return Err(Invalid::new("spec.hostID", "give a number from 1 up"));
+        }
         Ok(Route {
-            hosts: parse_each("spec.hosts", &self.hosts, MAX_NAMES, HostPattern::parse)?,
+            host_id: self.host_id.map(i32::unsigned_abs),
+            ignore_host: self.ignore_host,
+            dimensions: dimensions.collect::<Result<_, _>>()?,
+            warmup: self.warmup.as_ref().map(|warmup| warmup.validate(&hosts)).transpose()?,
+            strip_tags: self.strip_tags,
+            hosts,
             upstream: upstream.map_err(|why| Invalid::new("spec.upstream", why))?,
             rules: rules.collect::<Result<_, _>>()?,
         })
@@ -79,12 +107,18 @@ impl CacheRouteSpec {
 impl RuleSpec {
     fn validate(&self, at: &str) -> Result<Rule, Invalid> {
         let field = |name: &str| format!("{at}.{name}");
-        let duration = |name, text: &Option<String>| {
-            text.as_deref().map(units::duration).transpose().map_err(|why| Invalid::new(field(name), why))
-        };
+        let duration = |name, text: &Option<String>| duration(&field(name), text.as_deref());
         let lifetimes = [&self.ttl, &self.stale_while_revalidate, &self.stale_if_error];
-        if self.bypass && (self.query.is_some() || lifetimes.iter().any(|lifetime| lifetime.is_some())) {
-            let why = "a bypass rule stores nothing; remove its ttl, staleWhileRevalidate, staleIfError and query";
+        let is_instant = self.mode == Mode::Instant;
+        if is_instant && self.stale_while_revalidate.is_some() {
+            return Err(Invalid::new(
+                field("staleWhileRevalidate"),
+                "Instant mode serves a page however old; remove this",
+            ));
+        }
+        let stores = is_instant || self.keep_warm.is_some() || self.query.is_some();
+        if self.bypass && (stores || lifetimes.iter().any(|lifetime| lifetime.is_some())) {
+            let why = "a bypass rule stores nothing; remove its mode, lifetimes, query and keepWarm";
             return Err(Invalid::new(field("bypass"), why));
         }
         let path_match = self.path_match.as_ref().map(|spec| spec.validate(&field("match"))).transpose()?;
@@ -92,6 +126,8 @@ impl RuleSpec {
         Ok(Rule {
             path_match: path_match.unwrap_or_default(),
             bypass: self.bypass,
+            mode: self.mode,
+            keep_warm: self.keep_warm.as_ref().map(|spec| spec.validate(&field("keepWarm"))).transpose()?,
             ttl: duration("ttl", &self.ttl)?,
             stale_while_revalidate: duration("staleWhileRevalidate", &self.stale_while_revalidate)?,
             stale_if_error: duration("staleIfError", &self.stale_if_error)?,
@@ -139,11 +175,6 @@ fn cookie_name(name: &str) -> Result<String, String> {
         return Err(format!("{name:?} is not a cookie name; list each name alone, with no value"));
     }
     Ok(name.to_owned())
-}
-
-fn header_name(name: &str) -> Result<HeaderName, String> {
-    let parsed = name.parse().ok().filter(|_| !name.contains('*'));
-    parsed.ok_or_else(|| format!("{name:?} is not a header name; list each name in full, with no value"))
 }
 
 fn parameter_name(name: &str) -> Result<String, String> {

@@ -3,7 +3,7 @@
 //! The application's port name moves to the sidecar, so a Service that targets the name reaches the cache. Probes and
 //! hooks that used the name get the number, so they still reach the application.
 
-use pannier_crds::{sync, units};
+use pannier_crds::{flags, sync, units};
 use serde_json::{Value, json};
 
 use super::{CONTAINER, Template};
@@ -12,6 +12,8 @@ const PROXY_PORT: u16 = 6180;
 const ADMIN_PORT: u16 = 6190;
 const DATA_VOLUME: &str = "pannier-data";
 const TOKEN_VOLUME: &str = "pannier-token";
+const API_TOKENS_VOLUME: &str = "pannier-api-tokens";
+const VOLUMES: [&str; 3] = [DATA_VOLUME, TOKEN_VOLUME, API_TOKENS_VOLUME];
 /// What the process needs besides its cache: code, connections and buffers.
 const MEMORY_OVERHEAD: u64 = 64 << 20;
 const HANDLERS: [&str; 5] =
@@ -36,7 +38,18 @@ pub fn inject(pod: &Value, template: &Template) -> Result<Value, String> {
     let token = json!({"audience": sync::AUDIENCE, "expirationSeconds": 3600, "path": "token"});
     // The kubelet evicts a pod whose volume outgrows its limit, so the limit is well above the budget.
     let size_limit = quantity(disk.saturating_add(disk / 4).saturating_add(16 << 20));
-    push(&mut spec["initContainers"], container(template, port_name, port, memory, disk));
+    let mut sidecar = container(template, port_name, port, memory, disk);
+    for (flag, check) in flags::PER_POD {
+        if let Some(value) = annotation(&format!("pannier.dev/{flag}")) {
+            check(value).map_err(|why| format!("annotation pannier.dev/{flag}: {why}"))?;
+            let name = format!("PANNIER_{}", flag.replace('-', "_").to_uppercase());
+            push(&mut sidecar["env"], json!({"name": name, "value": value}));
+        }
+    }
+    if let Some(secret) = annotation("pannier.dev/tokens-secret") {
+        add_secret(&mut spec, &mut sidecar, secret)?;
+    }
+    push(&mut spec["initContainers"], sidecar);
     push(&mut spec["volumes"], json!({"name": DATA_VOLUME, "emptyDir": {"sizeLimit": size_limit}}));
     push(
         &mut spec["volumes"],
@@ -53,6 +66,26 @@ pub fn inject(pod: &Value, template: &Template) -> Result<Value, String> {
         annotations.remove(super::SKIPPED);
     }
     Ok(pod)
+}
+
+/// The Secret's `tokens.yaml` is the tokens file, and its keys are variables too. It is optional, so that the pod starts
+/// without it.
+fn add_secret(spec: &mut Value, sidecar: &mut Value, name: &str) -> Result<(), String> {
+    let is_label = |label: &str| {
+        let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
+        !label.is_empty() && label.bytes().all(is_allowed) && label.trim_matches('-') == label
+    };
+    if name.len() > 253 || !name.split('.').all(is_label) {
+        return Err(format!("annotation pannier.dev/tokens-secret: {name:?} is not the name of a Secret"));
+    }
+    push(&mut spec["volumes"], json!({"name": API_TOKENS_VOLUME, "secret": {"secretName": name, "optional": true}}));
+    push(
+        &mut sidecar["volumeMounts"],
+        json!({"name": API_TOKENS_VOLUME, "mountPath": "/etc/pannier", "readOnly": true}),
+    );
+    push(&mut sidecar["env"], json!({"name": "PANNIER_TOKENS", "value": "/etc/pannier/tokens.yaml"}));
+    push(&mut sidecar["envFrom"], json!({"secretRef": {"name": name, "optional": true}}));
+    Ok(())
 }
 
 fn items(list: &Value) -> impl Iterator<Item = &Value> {
@@ -80,8 +113,10 @@ fn check(spec: &Value) -> Result<(), String> {
         Err(format!("it uses port {port}, which the sidecar needs; move the application to another"))
     } else if containers().any(|container| container["name"] == CONTAINER) {
         Err(format!("it has a container named {CONTAINER}; rename that"))
-    } else if items(&spec["volumes"]).any(|volume| volume["name"] == DATA_VOLUME || volume["name"] == TOKEN_VOLUME) {
-        Err(format!("it has a volume named {DATA_VOLUME} or {TOKEN_VOLUME}; rename that"))
+    } else if let Some(name) =
+        VOLUMES.iter().find(|name| items(&spec["volumes"]).any(|volume| volume["name"] == **name))
+    {
+        Err(format!("it has a volume named {name}; rename that"))
     } else {
         Ok(())
     }
@@ -214,6 +249,8 @@ mod tests {
             (json!({"spec": {"initContainers": [{"ports": [{"containerPort": 6190}]}]}}), "port 6190"),
             (json!({"metadata": {"annotations": {"pannier.dev/port": "web"}}}), "named \"web\""),
             (json!({"metadata": {"annotations": {"pannier.dev/memory": "lots"}}}), "pannier.dev/memory"),
+            (json!({"metadata": {"annotations": {"pannier.dev/purge-allow": "10/8"}}}), "pannier.dev/purge-allow"),
+            (json!({"metadata": {"annotations": {"pannier.dev/tokens-secret": "A b"}}}), "pannier.dev/tokens-secret"),
         ] {
             assert!(injected(changes).unwrap_err().contains(expected), "{expected}");
         }

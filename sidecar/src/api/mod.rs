@@ -1,4 +1,89 @@
-//! Pannier's own HTTP APIs, each a thin translation onto the engine.
+//! Pannier's own HTTP APIs. Each is a thin translation onto the engine, and keeps the error shape that its clients know.
 
+mod access;
 pub mod admin;
-pub mod tavern;
+mod cms;
+mod dashboard;
+mod dwaar;
+mod edgecomet;
+mod explain;
+mod limit;
+pub mod methods;
+mod tavern;
+mod wait0;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use axum::response::{IntoResponse, Response};
+use axum::{Json, Router};
+use http::{HeaderName, StatusCode};
+use pannier_crds::flags::{Networks, PlainPurge};
+use serde_json::Value;
+
+pub use self::access::Peer;
+use crate::config::tokens::{Secret, Token};
+use crate::config::wait0::Invalidation;
+use crate::engine::Engine;
+use crate::warmup::Board;
+
+pub struct Settings {
+    pub purge_allow: Networks,
+    pub purge_header: HeaderName,
+    pub plain_purge: PlainPurge,
+    pub purge_rate_limit: u32,
+    pub dwaar_token: Option<Secret>,
+    pub scheduler_control: bool,
+    pub invalidation: Invalidation,
+    /// Of `USER:PASSWORD`.
+    pub dashboard_login: Option<Secret>,
+    pub dashboard_rate_limit: u32,
+    pub trusted_proxies: Networks,
+}
+
+pub struct Api {
+    engine: Arc<Engine>,
+    warmups: Arc<Board>,
+    settings: Settings,
+    pub tokens: ArcSwap<Vec<Token>>,
+    started: Instant,
+    snapshot: wait0::Snapshot,
+    dashboard: dashboard::Dashboard,
+    dwaar_limit: limit::Limit<()>,
+}
+
+impl Api {
+    pub fn start(engine: Arc<Engine>, warmups: Arc<Board>, settings: Settings, tokens: Vec<Token>) -> Arc<Self> {
+        let dashboard = dashboard::Dashboard::start(&engine, &settings);
+        let (tokens, dwaar_limit) = (ArcSwap::from_pointee(tokens), limit::Limit::new(settings.purge_rate_limit));
+        Arc::new(Self {
+            engine,
+            warmups,
+            settings,
+            tokens,
+            started: Instant::now(),
+            snapshot: Default::default(),
+            dashboard,
+            dwaar_limit,
+        })
+    }
+
+    /// `/wait0` and all under it, which both ports serve.
+    pub fn wait0_router(self: &Arc<Self>) -> Router {
+        wait0::routes()
+            .merge(explain::routes())
+            .merge(dashboard::routes(self))
+            .fallback(async || wait0::not_found())
+            .with_state(Arc::clone(self))
+    }
+}
+
+fn reply(status: StatusCode, body: Value) -> Response {
+    (status, [("cache-control", "no-store")], Json(body)).into_response()
+}
+
+/// The shape that wait0 and Dwaar share.
+fn error(status: StatusCode, message: &str) -> Response {
+    reply(status, serde_json::json!({"error": message}))
+}

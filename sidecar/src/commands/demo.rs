@@ -1,4 +1,4 @@
-//! `pannier demo`: a slow built-in site behind the cache.
+//! `pannier demo`: a slow built-in site behind the cache, with a few visitors of its own.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -7,11 +7,22 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::extract::State;
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
 use clap::Parser;
+use http_body_util::BodyExt;
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::TokioExecutor;
+use pannier_crds::route::CacheRouteSpec;
+use serde_json::json;
 use tokio::net::TcpListener;
+use tokio::time::sleep;
 
-use super::serve::Serve;
+use super::credentials::Credentials;
+use super::flags::Serve;
+use crate::body::Body;
+
+const ARTICLES: u32 = 40;
 
 #[derive(clap::Args)]
 pub struct Demo {
@@ -23,27 +34,70 @@ pub struct Demo {
 impl Demo {
     pub async fn run(self) -> anyhow::Result<()> {
         let site = TcpListener::bind("127.0.0.1:0").await?;
-        let (upstream, listen) =
-            (format!("--upstream=http://{}", site.local_addr()?), format!("--listen={}", self.listen));
-        tokio::spawn(axum::serve(site, Router::new().fallback(page).with_state(Arc::default())).into_future());
-        let cache = Serve::try_parse_from(["serve", &upstream, &listen, "--admin-listen=127.0.0.1:0"])?.start().await?;
-        let url = format!("http://{}/products/1", cache.listener.local_addr()?);
+        let flags = [format!("--upstream=http://{}", site.local_addr()?), format!("--listen={}", self.listen)];
+        let pages = Router::new().route("/sitemap.xml", get(sitemap)).fallback(page).with_state(Arc::default());
+        tokio::spawn(axum::serve(site, pages).into_future());
+        let route: CacheRouteSpec = serde_json::from_value(json!({
+            "warmup": {"sitemaps": ["/sitemap.xml"], "concurrency": 2},
+            "rules": [{"match": {"pathPrefix": "/articles/"}, "mode": "Instant", "ttl": "30s"}],
+        }))?;
+        let mut random = [0; 16];
+        getrandom::fill(&mut random)?;
+        let [token, password] = [&random[..8], &random[8..]]
+            .map(|bytes| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>());
+        let dashboard = Some(("demo".into(), password.clone()));
+        let credentials = Credentials { admin_token: Some(token.clone()), dashboard, dwaar_token: None };
+        let serve = Serve::try_parse_from(["serve", &flags[0], &flags[1], "--admin-listen=127.0.0.1:0"])?;
+        let cache = serve.start(credentials, vec![route.validate()?]).await?;
+        let address = cache.listener.local_addr()?;
+        tokio::spawn(visit(address));
+        let url = format!("http://{address}/products/1");
         println!(
-            "Pannier is caching a site that takes a second to render each page. In another terminal:
+            "Pannier is caching a site that takes a second to render each product. In another terminal:
 
   curl -i {url}    # a miss: slow
   curl -i {url}    # a hit: at once, and the same render
   curl -X PURGE -H 'Purge-Type: file,hard' {url}
   curl -i {url}    # a miss again, and a new render
+  curl -H 'Authorization: Bearer {token}' http://{address}/wait0
 
+The dashboard is at http://{address}/wait0/dashboard (user demo, password {password}).
 The Cache-Status header says what the cache did. Press Ctrl-C to stop."
         );
         cache.run().await
     }
 }
 
-async fn page(State(renders): State<Arc<AtomicU64>>, uri: http::Uri) -> impl IntoResponse {
-    tokio::time::sleep(Duration::from_secs(1)).await;
-    let render = renders.fetch_add(1, Ordering::Relaxed) + 1;
-    ([("cache-control", "max-age=0, s-maxage=300")], format!("This is {}, from render number {render}.\n", uri.path()))
+async fn sitemap() -> String {
+    let urls: String = (1..=ARTICLES).map(|number| format!("<url><loc>/articles/{number}</loc></url>")).collect();
+    format!("<urlset>{urls}</urlset>")
+}
+
+async fn page(State(renders): State<Arc<[AtomicU64; 2]>>, uri: http::Uri) -> Response {
+    let path = uri.path();
+    let is_visitors = ["/articles/", "/cart", "/search"].iter().any(|prefix| path.starts_with(prefix));
+    sleep(Duration::from_millis(if is_visitors { fastrand::u64(80..400) } else { 1000 })).await;
+    let render = renders[usize::from(is_visitors)].fetch_add(1, Ordering::Relaxed) + 1;
+    let text = format!("This is {path}, from render number {render}.\n");
+    let lifetime = if path == "/cart" { "private" } else { "max-age=0, s-maxage=300" };
+    let tags = format!("{},{}", path.split('/').nth(1).unwrap_or_default(), path.trim_matches('/').replace('/', ":"));
+    ([("cache-control", lifetime), ("cache-tag", &tags)], text.repeat(if is_visitors { 500 } else { 1 }))
+        .into_response()
+}
+
+/// They come in waves, and like the first articles best.
+async fn visit(cache: SocketAddr) {
+    let client = Client::builder(TokioExecutor::new()).build_http::<Body>();
+    for step in 0_u32.. {
+        let target = match fastrand::u8(..20) {
+            0 => "/cart".into(),
+            1 => format!("/search?q={}", fastrand::u16(..1000)),
+            _ => format!("/articles/{}", f64::from(ARTICLES).powf(fastrand::f64()) as u32),
+        };
+        if let Ok(url) = format!("http://{cache}{target}").parse() {
+            let response = client.get(url);
+            tokio::spawn(async { response.await.ok()?.collect().await.ok() });
+        }
+        sleep(Duration::from_secs_f64(0.05 + 0.03 * (f64::from(step) / 100.0).sin())).await;
+    }
 }

@@ -1,13 +1,20 @@
 //! The command line.
 
+mod convert;
+mod credentials;
 mod demo;
+mod flags;
+mod listen;
 mod serve;
 
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
+use pannier_crds::route::Route;
 
-use crate::config::file::RoutesFile;
+use self::credentials::Credentials;
+use crate::config::file;
+use crate::config::watched::Watched;
 
 /// An HTTP cache whose finished purge is final.
 #[derive(Parser)]
@@ -22,10 +29,15 @@ enum Command {
     /// Put a slow built-in site behind the cache, and print commands to try.
     Demo(demo::Demo),
     /// Cache an application.
-    Serve(Box<serve::Serve>),
+    Serve(Box<flags::Serve>),
     /// Validate a routes file.
     Check {
         /// One or more CacheRoute documents.
+        file: PathBuf,
+    },
+    /// Print a wait0 configuration file as a CacheRoute.
+    Convert {
+        /// Such as wait0.yaml.
         file: PathBuf,
     },
 }
@@ -39,9 +51,10 @@ impl Cli {
     pub async fn run(self) -> anyhow::Result<()> {
         match self.command {
             Command::Demo(demo) => demo.run().await,
-            Command::Serve(serve) => serve.start().await?.run().await,
+            Command::Serve(serve) => serve.start(Credentials::from_env(), vec![Route::default()]).await?.run().await,
+            Command::Convert { file } => convert::run(&file).await,
             Command::Check { file } => {
-                let (_, routes) = RoutesFile::open(&file).await?;
+                let routes = Watched::open(&file, false, file::parse).await.value()?;
                 let rules: usize = routes.iter().map(|route| route.rules.len()).sum();
                 println!("{}: valid (routes: {}, rules: {rules})", file.display(), routes.len());
                 Ok(())

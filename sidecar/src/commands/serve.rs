@@ -1,188 +1,182 @@
-//! `pannier serve`: the flags, and the wiring of the parts.
+//! `pannier serve`: the wiring of the parts.
 
-use std::io;
-use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use pannier_crds::route::Route;
-use pannier_crds::units;
-use pannier_crds::url::Upstream;
 use tempfile::TempDir;
 use tokio::net::TcpListener;
-use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
-use crate::api::admin;
-use crate::config::file::RoutesFile;
-use crate::config::{Defaults, Routes};
-use crate::engine::Engine;
+use super::credentials::{Credentials, Tokens};
+use super::flags::{Injected, Serve};
+use super::listen;
+use crate::api::{Api, Peer, admin};
+use crate::config::wait0::{self, Invalidation, Wait0};
+use crate::config::watched::Watched;
+use crate::config::{Defaults, Routes, file, tokens};
+use crate::engine::{Engine, Journal};
 use crate::origin::{Origin, Timeouts, connect};
 use crate::proxy::Proxy;
+use crate::scheduler::{Queue, Scheduler};
 use crate::store::{Options, Store};
+use crate::warmup::Warmer;
 use crate::{proxy, sync};
 
 /// How long readiness waits for the operator.
 const FIRST_SYNC: Duration = Duration::from_secs(5);
-
-#[derive(clap::Parser)]
-pub struct Serve {
-    /// The application, such as http://127.0.0.1:3000.
-    #[arg(long, env = "PANNIER_UPSTREAM", value_name = "URL", value_parser = Upstream::parse)]
-    upstream: Upstream,
-    /// The PEM certificates to verify an https:// upstream against, in place of the system's.
-    #[arg(long, env = "PANNIER_UPSTREAM_CA", value_name = "FILE")]
-    upstream_ca: Option<PathBuf>,
-    /// CacheRoute documents, reloaded on change. Without them, every host is cached with the defaults.
-    #[arg(long, env = "PANNIER_ROUTES", value_name = "FILE")]
-    routes: Option<PathBuf>,
-    /// The address of the proxy port.
-    #[arg(long, env = "PANNIER_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:6180")]
-    listen: SocketAddr,
-    /// The address of /health and /ready.
-    #[arg(long, env = "PANNIER_ADMIN_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:6190")]
-    admin_listen: SocketAddr,
-    /// Where responses are kept across restarts. The default is a temporary directory, removed on exit.
-    #[arg(long, env = "PANNIER_DATA_DIR", value_name = "DIR")]
-    data_dir: Option<PathBuf>,
-    /// The RAM that the cache may use.
-    #[arg(long, env = "PANNIER_MEMORY", value_name = "SIZE", default_value = "128Mi", value_parser = units::memory_budget)]
-    memory: u64,
-    /// The disk that the cache may use; 0 for none.
-    #[arg(long, env = "PANNIER_DISK", value_name = "SIZE", default_value = "1Gi", value_parser = units::disk_budget)]
-    disk: u64,
-    /// The lifetime where neither the application nor a rule gives one. At 0s, it is guessed from Last-Modified.
-    #[arg(long, env = "PANNIER_DEFAULT_TTL", value_name = "TIME", default_value = "2m", value_parser = units::duration)]
-    default_ttl: Duration,
-    /// How long connecting to the application may take.
-    #[arg(long, env = "PANNIER_CONNECT_TIMEOUT", value_name = "TIME", default_value = "5s", value_parser = timeout)]
-    connect_timeout: Duration,
-    /// How long the application may take to begin its response, once it has the whole request.
-    #[arg(long, env = "PANNIER_HEADER_TIMEOUT", value_name = "TIME", default_value = "60s", value_parser = timeout)]
-    header_timeout: Duration,
-    /// How long a client's connection, or a body in either direction, may stand still.
-    #[arg(long, env = "PANNIER_IDLE_TIMEOUT", value_name = "TIME", default_value = "5m", value_parser = timeout)]
-    idle_timeout: Duration,
-    /// How many connections the proxy port holds. Further ones get a 503.
-    #[arg(long, env = "PANNIER_MAX_CONNECTIONS", value_name = "COUNT", default_value = "16384")]
-    #[arg(value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
-    max_connections: u32,
-    /// Take routes and purges from this operator.
-    #[arg(long, env = "PANNIER_OPERATOR", value_name = "HOST:PORT", help_heading = INJECTED)]
-    #[arg(conflicts_with = "routes", requires_all = ["operator_ca", "operator_token_file"])]
-    operator: Option<String>,
-    /// The operator's CA certificate.
-    #[arg(long, env = "PANNIER_OPERATOR_CA", value_name = "PEM", help_heading = INJECTED, requires = "operator")]
-    operator_ca: Option<String>,
-    /// The pod's projected service-account token.
-    #[arg(long, env = "PANNIER_OPERATOR_TOKEN_FILE", value_name = "FILE", help_heading = INJECTED, requires = "operator")]
-    operator_token_file: Option<PathBuf>,
-}
-
-const INJECTED: &str = "Set by injection";
-
-fn timeout(text: &str) -> Result<Duration, String> {
-    let is_sane = |span: &Duration| !span.is_zero() && span.as_secs() <= 365 * 86_400;
-    Some(units::duration(text)?).filter(is_sane).ok_or_else(|| "a timeout is above zero and at most a year".into())
-}
+const MEMORY: u64 = 128 << 20;
+const DISK: u64 = 1 << 30;
+const MAX_QUEUE_BYTES: u64 = 128 << 20;
 
 /// A sidecar that has its ports and its store.
 pub struct Started {
     pub listener: TcpListener,
     proxy: Arc<Proxy>,
     max_connections: u32,
-    store: Arc<Store>,
+    socket: Option<PathBuf>,
     _temporary: Option<TempDir>,
 }
 
+pub async fn read_wait0(path: &Path) -> anyhow::Result<Wait0> {
+    let wait0 = Watched::open(path, false, wait0::parse).await.value()?;
+    wait0.warnings.iter().for_each(|warning| tracing::warn!("{}: {warning}", path.display()));
+    Ok(wait0)
+}
+
 impl Serve {
-    pub async fn start(self) -> anyhow::Result<Started> {
-        let stop = on_signal()?;
-        let (file, routes) = match &self.routes {
-            Some(path) => RoutesFile::open(path).await.map(|(file, routes)| (Some(file), routes))?,
-            None if self.operator.is_some() => (None, Vec::new()),
-            None => (None, vec![Route::default()]),
-        };
-        let operator = self.operator.zip(self.operator_ca).zip(self.operator_token_file);
-        let operator = operator.map(|((address, ca), token)| sync::Operator::new(address, &ca, token)).transpose()?;
-        let tls = connect::tls(connect::trusted(self.upstream_ca.as_deref())?)?;
+    /// `routes` apply unless a file or the operator gives others.
+    pub async fn start(mut self, credentials: Credentials, mut routes: Vec<Route>) -> anyhow::Result<Started> {
+        let stop = listen::stop_signal()?;
+        let (mut invalidation, mut other_tokens) =
+            (Invalidation { enabled: true, ..Invalidation::default() }, Vec::new());
+        if let Some(path) = self.wait0_config.take() {
+            let wait0 = read_wait0(&path).await?;
+            other_tokens =
+                tokens::list(&wait0.tokens).map_err(|why| anyhow!("{}: auth.tokens: {why}", path.display()))?;
+            (routes, invalidation) = (vec![wait0.route.validate()?], wait0.invalidation);
+            self.listen.get_or_insert((Ipv6Addr::UNSPECIFIED, wait0.port).into());
+            self.upstream.get_or_insert(wait0.origin);
+            (self.memory, self.disk) = (self.memory.or(wait0.memory), self.disk.or(wait0.disk));
+        }
+        let Injected { operator, operator_ca, operator_token_file } = &self.injected;
+        let operator = operator.clone().zip(operator_ca.as_ref()).zip(operator_token_file.clone());
+        let operator = operator.map(|((address, ca), token)| sync::Operator::new(address, ca, token)).transpose()?;
+        let mut routes_file = None;
+        if let Some(path) = &self.routes {
+            routes = routes_file.insert(Watched::open(path, false, file::parse).await).value()?;
+        } else if operator.is_some() {
+            routes.clear();
+        }
+        let tokens = Tokens::load(&self.apis, &credentials, other_tokens, operator.is_some()).await?;
+
         // Each connection may need another to the application.
-        let _ = rlimit::increase_nofile_limit(2 * u64::from(self.max_connections) + 1024);
-        let (listener, admin) =
-            (bind(self.listen, "--listen").await?, bind(self.admin_listen, "--admin-listen").await?);
+        let _ = rlimit::increase_nofile_limit(2 * u64::from(self.limits.max_connections) + 1024);
+        let listener =
+            listen::tcp(self.listen.unwrap_or(SocketAddr::from((Ipv4Addr::LOCALHOST, 6180))), "--listen").await?;
+        let admin = listen::tcp(self.admin_listen, "--admin-listen").await?;
+        let (engine, temporary) = self.engine(routes, invalidation.worker_concurrency).await?;
 
-        let temporary =
-            (self.data_dir.is_none() && self.disk > 0).then(|| TempDir::with_prefix("pannier-")).transpose();
-        let temporary = temporary.context("cannot make a temporary directory; give --data-dir, or --disk 0")?;
-        let data_dir = self.data_dir.or_else(|| temporary.as_ref().map(|dir| dir.path().into())).unwrap_or_default();
-        let store = Store::open(Options { memory: self.memory, disk: self.disk, data_dir }).await?;
-
-        tracing::info!(proxy = %listener.local_addr()?, admin = %admin.local_addr()?, upstream = %self.upstream, "listening");
-        let routes = Routes::new(routes, Defaults { upstream: self.upstream, ttl: self.default_ttl });
-        let timeouts = Timeouts { connect: self.connect_timeout, header: self.header_timeout, idle: self.idle_timeout };
-        let engine = Engine::new(routes, Arc::clone(&store), Origin::new(timeouts, tls));
-
+        let warmer = Arc::new(Warmer {
+            engine: Arc::clone(&engine),
+            board: Arc::default(),
+            budget: (self.memory() / 8) as usize,
+        });
+        let api = Api::start(
+            Arc::clone(&engine),
+            Arc::clone(&warmer.board),
+            credentials.settings(&self.apis, invalidation),
+            tokens.all(),
+        );
         let ready = CancellationToken::new();
-        tokio::spawn(axum::serve(admin, admin::router(ready.clone(), stop.clone())).into_future());
-        if let Some(file) = file {
-            tokio::spawn(reload(file, Arc::clone(&engine)));
+        let service = admin::router(&api, ready.clone(), stop.clone()).into_make_service_with_connect_info::<Peer>();
+        if let Some(path) = &self.admin_socket {
+            tokio::spawn(axum::serve(listen::unix(path).await?, service.clone()).into_future());
         }
-        if let Some(operator) = operator {
-            tokio::spawn(sync::follow(operator, Arc::clone(&engine), ready.clone()));
-            tokio::spawn(async move {
-                tokio::time::sleep(FIRST_SYNC).await;
-                ready.cancel();
-            });
-        } else {
-            ready.cancel();
+        tokio::spawn(tokens.follow(Arc::clone(&api)));
+        if let Some(file) = routes_file {
+            let engine = Arc::clone(&engine);
+            tokio::spawn(file.follow("routes", move |routes| engine.set_routes(routes)));
         }
-        let proxy = Arc::new(Proxy { engine, stop });
-        Ok(Started { listener, proxy, max_connections: self.max_connections, store, _temporary: temporary })
+        start_background(warmer, operator, ready);
+
+        let upstream = &engine.routes().defaults.upstream;
+        tracing::info!(proxy = %listener.local_addr()?, admin = %admin.local_addr()?, %upstream, "listening");
+        tokio::spawn(axum::serve(admin, service).into_future());
+        let wait0 = (!self.apis.no_wait0_api).then(|| api.wait0_router());
+        let proxy = Arc::new(Proxy { engine, api, wait0, stop });
+        Ok(Started {
+            listener,
+            proxy,
+            max_connections: self.limits.max_connections,
+            socket: self.admin_socket,
+            _temporary: temporary,
+        })
     }
+
+    fn memory(&self) -> u64 {
+        self.memory.unwrap_or(MEMORY)
+    }
+
+    /// With its data directory, if that is a temporary one.
+    async fn engine(&self, routes: Vec<Route>, recrawl_slots: usize) -> anyhow::Result<(Arc<Engine>, Option<TempDir>)> {
+        let limits = &self.limits;
+        let timeouts =
+            Timeouts { connect: limits.connect_timeout, header: limits.header_timeout, idle: limits.idle_timeout };
+        let origin = Origin::new(timeouts, connect::tls(connect::trusted(self.upstream_ca.as_deref())?)?);
+        let journal = Journal::new(self.apis.purge_log.clone());
+        let journal = journal.with_context(|| {
+            format!("cannot write --purge-log {}", self.apis.purge_log.clone().unwrap_or_default().display())
+        })?;
+
+        // The disk is opened even under --no-cache, so that a purge made meanwhile holds when caching is back.
+        let disk = self.disk.unwrap_or(DISK);
+        let temporary = (self.data_dir.is_none() && disk > 0).then(|| TempDir::with_prefix("pannier-")).transpose();
+        let temporary = temporary.context("cannot make a temporary directory; give --data-dir, or --disk 0")?;
+        let data_dir =
+            self.data_dir.clone().or_else(|| temporary.as_ref().map(|dir| dir.path().into())).unwrap_or_default();
+        let queue_bytes = (disk / 16).min(MAX_QUEUE_BYTES);
+        let store =
+            Store::open(Options { memory: self.memory(), disk: disk - queue_bytes, data_dir: data_dir.clone() })
+                .await?;
+        let queue = Queue::open(store.has_disk().then_some((data_dir, queue_bytes)), self.memory() / 16).await?;
+        let scheduler = Scheduler::new(queue, limits.origin_slots, recrawl_slots, Arc::clone(&origin.load.live));
+
+        let upstream = self.upstream.clone().context("--upstream is missing")?;
+        let routes = Routes::new(routes, Defaults { upstream, ttl: self.default_ttl, is_caching: !self.no_cache });
+        Ok((Engine::new(routes, store, origin, scheduler, journal), temporary))
+    }
+}
+
+/// Sync, the scheduler and warm-up. `ready` fires when there are routes, or the wait for them is over, and they are warm.
+fn start_background(warmer: Arc<Warmer>, operator: Option<sync::Operator>, ready: CancellationToken) {
+    let (engine, synced) = (Arc::clone(&warmer.engine), CancellationToken::new());
+    match operator {
+        Some(operator) => drop(tokio::spawn(sync::follow(operator, Arc::clone(&engine), synced.clone()))),
+        None if engine.routes().sites().any(|(site, _)| site.warmup.is_some()) => synced.cancel(),
+        None => [&synced, &ready].into_iter().for_each(CancellationToken::cancel),
+    }
+    let first_sync = tokio::time::timeout(FIRST_SYNC, synced.clone().cancelled_owned());
+    tokio::spawn(async move {
+        let _ = first_sync.await;
+        warmer.run(ready).await;
+    });
+    tokio::spawn(async move {
+        // A job whose route is not there would be dropped.
+        synced.cancelled().await;
+        Arc::clone(&engine.scheduler).run(move |job| Box::pin(Arc::clone(&engine).work(job))).await;
+    });
 }
 
 impl Started {
     /// Serves until SIGINT or SIGTERM.
     pub async fn run(self) -> anyhow::Result<()> {
-        proxy::server::serve(self.listener, self.proxy, self.max_connections).await;
-        self.store.close().await;
+        proxy::server::serve(self.listener, Arc::clone(&self.proxy), self.max_connections).await;
+        self.proxy.engine.store.close().await;
+        self.socket.map(std::fs::remove_file);
         Ok(())
-    }
-}
-
-/// `[::]` means every address, also on a host without IPv6.
-async fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
-    let bound = match TcpListener::bind(address).await {
-        Err(error) if address.ip().is_unspecified() && error.kind() != io::ErrorKind::AddrInUse => {
-            TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port())).await
-        }
-        bound => bound,
-    };
-    bound.with_context(|| format!("cannot listen on {address} (choose another address with {flag})"))
-}
-
-fn on_signal() -> io::Result<CancellationToken> {
-    let stop = CancellationToken::new();
-    for kind in [SignalKind::interrupt(), SignalKind::terminate()] {
-        let (mut signals, stop) = (signal(kind)?, stop.clone());
-        tokio::spawn(async move {
-            signals.recv().await;
-            stop.cancel();
-        });
-    }
-    Ok(stop)
-}
-
-async fn reload(mut file: RoutesFile, engine: Arc<Engine>) {
-    loop {
-        match file.changed().await {
-            Ok(routes) => {
-                engine.set_routes(routes);
-                tracing::info!("routes reloaded");
-            }
-            Err(error) => tracing::error!("keeping the last good routes: {error}"),
-        }
     }
 }

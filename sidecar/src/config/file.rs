@@ -1,62 +1,12 @@
 //! A routes file: the `CacheRoute` documents that a cluster would take.
 
-use std::path::{Path, PathBuf};
-use std::time::Duration;
-
 use pannier_crds::invalid::Invalid;
 use pannier_crds::route::{CacheRouteSpec, Route};
 use pannier_crds::{API_VERSION, yaml};
 use serde_json::Value;
 
-/// Polling sees through symlink swaps and network file systems, which change notifications do not.
-const POLL: Duration = Duration::from_millis(250);
-
-#[derive(Debug, thiserror::Error)]
-#[error("{}: {problem}", path.display())]
-pub struct FileError {
-    path: PathBuf,
-    problem: String,
-}
-
-/// A routes file that is read again when it changes.
-pub struct RoutesFile {
-    path: PathBuf,
-    applied: Result<Vec<u8>, String>,
-}
-
-impl RoutesFile {
-    pub async fn open(path: &Path) -> Result<(Self, Vec<Route>), FileError> {
-        let file = Self { path: path.to_owned(), applied: read(path).await };
-        let routes = file.routes()?;
-        Ok((file, routes))
-    }
-
-    /// Waits for new content that has held still for one poll, so that a file is not read while half written.
-    pub async fn changed(&mut self) -> Result<Vec<Route>, FileError> {
-        let mut previous = None;
-        loop {
-            tokio::time::sleep(POLL).await;
-            let content = read(&self.path).await;
-            if content != self.applied && previous.as_ref() == Some(&content) {
-                self.applied = content;
-                return self.routes();
-            }
-            previous = Some(content);
-        }
-    }
-
-    fn routes(&self) -> Result<Vec<Route>, FileError> {
-        let parsed = self.applied.as_deref().map_err(String::clone).and_then(parse);
-        parsed.map_err(|problem| FileError { path: self.path.clone(), problem })
-    }
-}
-
-async fn read(path: &Path) -> Result<Vec<u8>, String> {
-    tokio::fs::read(path).await.map_err(|error| format!("cannot be read: {error}"))
-}
-
 /// The routes, in the order of the file. Resources of other API groups, and purges, are passed over.
-fn parse(file: &[u8]) -> Result<Vec<Route>, String> {
+pub fn parse(file: &[u8]) -> Result<Vec<Route>, String> {
     let documents = yaml::documents(file).map_err(|error| format!("invalid YAML: {error}"))?;
     let mut routes = Vec::new();
     for (index, document) in documents.iter().enumerate().filter(|(_, document)| !document.is_null()) {

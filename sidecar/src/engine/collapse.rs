@@ -14,7 +14,7 @@ const ROUNDS: usize = 3;
 
 impl Exchange {
     pub fn flight_id(&self, vary: &[HeaderName]) -> FlightId {
-        FlightId { key: self.key.clone(), variant: self.selecting().digest(vary), personal: self.ask.personal }
+        FlightId { key: self.key.clone(), variant: self.selecting().digest(vary, None), personal: self.ask.personal }
     }
 
     /// Whether its response says anything of what other requests would get.
@@ -25,8 +25,8 @@ impl Exchange {
     /// Whether no purge has overtaken the flight (promise 1). Its tags are known once it has landed.
     fn is_current(&self, flight: &Flight) -> bool {
         let landed = flight.landed();
-        let tags = if let Some(Landing::Filling(head, _)) = &landed { &head.tags[..] } else { &[] };
-        self.engine.store.judge(flight.ticket, &self.key, tags) == Verdict::Clear
+        let head = if let Some(Landing::Filling(head, _)) = &landed { Some(&**head) } else { None };
+        self.engine.store.judge(flight.ticket, &self.key, head) == Verdict::Clear
     }
 
     /// For a fetch that is made in any case.

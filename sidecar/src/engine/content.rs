@@ -95,7 +95,7 @@ impl Exchange {
             None if checksum.is_none() => return Err(changed()),
             None => {}
         }
-        let sent = self.engine.origin.send(&self.rule.upstream, request, Body::default(), None).await;
+        let sent = self.engine.origin.send(self.upstream(), request, Body::default(), None).await;
         let (answer, rest) = sent.map_err(io::Error::other)?.into_parts();
         let count = end.map(|end| end - start);
         if answer.status == StatusCode::PARTIAL_CONTENT {

@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
 use http::{Method, StatusCode, request};
-use pannier_crds::url::Url;
+use pannier_crds::url::{Upstream, Url};
 
 use super::outcome::{Forward, Outcome};
 use super::{Answer, Engine, respond};
 use crate::clock;
 use crate::config::Rule;
 use crate::origin::Caller;
+use crate::policy::context::Canonical;
 use crate::policy::freshness::{Standing, may_share};
-use crate::policy::head::Head;
+use crate::policy::head::{Cause, Head};
 use crate::policy::key::Key;
 use crate::policy::range;
 use crate::policy::request::Ask;
@@ -32,8 +33,16 @@ pub(super) struct Exchange {
     pub slice: Option<u64>,
     /// The client's connection, while it waits for this exchange's head.
     pub caller: Option<Arc<Caller>>,
+    /// Pannier makes this request by itself.
+    pub own: Option<Arc<Own>>,
     /// See [`Selecting::spelling`].
-    spelling: String,
+    pub spelling: String,
+}
+
+pub(super) struct Own {
+    pub cause: Cause,
+    pub recipe: Box<str>,
+    pub canonical: Option<Canonical>,
 }
 
 /// What the store holds for a request, and the ticket that was taken before looking.
@@ -43,14 +52,8 @@ pub(super) struct Lookup {
 }
 
 impl Exchange {
-    pub fn new(
-        engine: Arc<Engine>,
-        rule: Arc<Rule>,
-        url: &Url,
-        request: request::Parts,
-        caller: Option<Arc<Caller>>,
-    ) -> Self {
-        let key = rule.keying.key(url);
+    pub fn new(engine: Arc<Engine>, rule: Arc<Rule>, url: &Url, dimension: u32, request: request::Parts) -> Self {
+        let key = rule.keying.key(url).in_dimension(dimension);
         let (path, query) = (request.uri.path(), request.uri.query().unwrap_or_default());
         let spelling = match (path == url.path, query == url.query) {
             (true, true) => String::new(),
@@ -59,7 +62,7 @@ impl Exchange {
             (false, _) => format!("{path}?{}", key.query()),
         };
         let (ask, is_keyed_whole) = (Ask::new(&request.headers, &rule.spec), key.query() == url.query);
-        Self { engine, rule, request, key, ask, is_keyed_whole, slice: None, caller, spelling }
+        Self { engine, rule, request, key, ask, is_keyed_whole, slice: None, caller: None, own: None, spelling }
     }
 
     /// A GET of the same page, with no range, condition or client.
@@ -73,7 +76,16 @@ impl Exchange {
     }
 
     pub fn selecting(&self) -> Selecting<'_> {
-        Selecting { headers: &self.request.headers, spelling: &self.spelling }
+        Selecting {
+            headers: &self.request.headers,
+            spelling: &self.spelling,
+            is_classified: !self.rule.site.dimensions.is_empty(),
+        }
+    }
+
+    pub fn upstream(&self) -> &Upstream {
+        let dimension = self.rule.site.dimension(self.key.dimension());
+        dimension.and_then(|dimension| dimension.upstream.as_ref()).unwrap_or(&self.rule.site.upstream)
     }
 
     pub fn standing<'a>(&'a self, entry: &'a Entry) -> Standing<'a> {
@@ -134,6 +146,7 @@ impl Exchange {
     }
 
     fn hit(&self, found: Found) -> Answer {
+        self.refresh_ahead(&found.entry, self.engine.activity.note_hit(&found.entry));
         let outcome = Outcome::Hit { ttl: self.standing(&found.entry).ttl(), from_disk: found.from_disk };
         (self.stored(&found.entry, found.body), outcome)
     }
@@ -144,17 +157,5 @@ impl Exchange {
             Some(found) if self.standing(&found.entry).is_fresh() => Forward::Request,
             Some(_) => Forward::Stale,
         }
-    }
-
-    /// Fetches the keyed URL into the store, without this request waiting for it.
-    pub fn refresh_behind(&self) {
-        let mut behind = Self { is_keyed_whole: true, ..self.plain() };
-        if !self.is_keyed_whole {
-            let separator = if self.key.query().is_empty() { "" } else { "?" };
-            let keyed = format!("{}{separator}{}", self.request.uri.path(), self.key.query());
-            let Ok(keyed) = keyed.parse() else { return };
-            behind.request.uri = keyed;
-        }
-        self.engine.refresher.start(self.key.clone(), behind.refresh());
     }
 }

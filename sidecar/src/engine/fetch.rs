@@ -2,10 +2,8 @@
 
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
 use http::header::{RANGE, SET_COOKIE};
-use http::{Response, StatusCode};
-use http_body_util::BodyExt;
+use http::{HeaderMap, Response, StatusCode};
 use hyper::body::Body as _;
 
 use super::exchange::{Exchange, Lookup};
@@ -15,24 +13,14 @@ use super::{Answer, pump, respond, slices, unreachable};
 use crate::body::Body;
 use crate::clock;
 use crate::origin::OriginError;
-use crate::policy::head::{Head, Timing};
+use crate::policy::coding::Coding;
+use crate::policy::head::{Cause, Head, Provenance, Timing};
 use crate::policy::storable::{self, Refusal};
-use crate::policy::{conditional, range};
+use crate::policy::vary::Variant;
+use crate::policy::{conditional, range, recipe};
 use crate::store::{Fill, Found, Ticket, Verdict};
 
 impl Exchange {
-    /// Fetches the page whatever the store holds, and ends when all of it has come.
-    pub fn refresh(self) -> BoxFuture<'static, ()> {
-        Box::pin(async move {
-            let lookup = self.lookup().await;
-            let pilot = self.lead_if_first(&lookup);
-            if let (response, Outcome::Fetched(_, Ok(()))) = self.fetch(lookup, pilot).await {
-                let mut body = response.into_body();
-                while let Some(Ok(_)) = body.frame().await {}
-            }
-        })
-    }
-
     async fn send(&self, validated: Option<&Head>) -> Result<(Response<Body>, Timing), OriginError> {
         let mut request = self.request.clone();
         // A 304 to the client's own conditions would leave the cache empty for as long as clients keep their copies.
@@ -43,8 +31,7 @@ impl Exchange {
             .headers
             .extend(self.slice.and_then(|index| range::field(slices::span(index))).map(|span| (RANGE, span)));
         let requested = clock::now();
-        let response =
-            self.engine.origin.send(&self.rule.upstream, request, Body::default(), self.caller.as_ref()).await?;
+        let response = self.engine.origin.send(self.upstream(), request, Body::default(), self.caller.as_ref()).await?;
         Ok((response, Timing { requested, received: clock::now() }))
     }
 
@@ -73,10 +60,10 @@ impl Exchange {
             Ok(sent) => sent,
             Err(error) => {
                 pilot.land(Landing::Failed(None));
-                return unreachable(&self.rule.upstream, error);
+                return unreachable(self.upstream(), error);
             }
         };
-        let stored = match self.begin_fill(lookup.ticket, &response, timing) {
+        let stored = match self.begin_fill(&lookup, &response, timing) {
             Ok((fill, head)) => {
                 self.fill(fill, head, &mut response, pilot).await;
                 Ok(())
@@ -88,20 +75,41 @@ impl Exchange {
                 Err(refusal)
             }
         };
-        if let Some(found) = lookup.found.filter(|found| self.withdraws(&response, stored, &found.entry.head)) {
-            self.engine.store.forget(&found.entry);
+        let old = lookup.found.map(|found| found.entry);
+        if self.withdraws(&response, stored, old.as_ref().map(|old| &*old.head)) {
+            match old {
+                // Its request stands for every visitor's.
+                _ if self.own.is_some() => self.engine.drop_page(&self.key),
+                Some(old) => self.engine.store.forget(&old),
+                None => {}
+            }
         }
         (response, Outcome::Fetched(why, stored))
     }
 
     /// Whether the origin's latest word on the public page is that it is not to be cached, is gone, or has changed.
-    fn withdraws(&self, response: &Response<Body>, stored: Result<(), Refusal>, old: &Head) -> bool {
+    fn withdraws(&self, response: &Response<Body>, stored: Result<(), Refusal>, old: Option<&Head>) -> bool {
         let is_withdrawn = match response.status() {
-            StatusCode::PARTIAL_CONTENT => !range::agrees(old, response.headers()),
+            StatusCode::PARTIAL_CONTENT => old.is_some_and(|old| !range::agrees(old, response.headers())),
+            // Nothing else would ever end such a page's life.
+            _ if self.rule.supplied.is_instant => !matches!(stored, Ok(()) | Err(Refusal::Purged | Refusal::Request)),
             status if status.is_server_error() || storable::is_about_the_request(status) => false,
             _ => matches!(stored, Err(Refusal::NoStore | Refusal::Private | Refusal::Status)),
         };
         is_withdrawn && self.is_keyed_whole && !self.ask.personal
+    }
+
+    /// `replaces` says whether the store had the page.
+    fn head(&self, status: StatusCode, received: &HeaderMap, timing: Timing, variant: Variant, replaces: bool) -> Head {
+        let mut head = Head::new(status, received, timing, variant);
+        let visitor = || recipe::of(&self.request.headers, &head.variant.names, self.key.dimension() > 0);
+        head.provenance = Provenance {
+            recipe: self.own.as_ref().map_or_else(visitor, |own| own.recipe.clone()),
+            refreshed_by: self.own.as_ref().map(|own| own.cause).or(replaces.then_some(Cause::User)),
+            is_discovered: self.engine.discovery.lists(&self.key),
+            is_origin_timed: head.provenance.is_origin_timed || self.ask.personal,
+        };
+        head
     }
 
     /// The stored response, if it may stand in for an origin that answered with `status`, or not at all.
@@ -116,23 +124,33 @@ impl Exchange {
     }
 
     fn is_purged(&self, ticket: Ticket, head: &Head) -> bool {
-        self.engine.store.judge(ticket, &self.key, &head.tags) == Verdict::Purged
+        self.engine.store.judge(ticket, &self.key, Some(head)) == Verdict::Purged
     }
 
     fn begin_fill(
         &self,
-        ticket: Ticket,
+        lookup: &Lookup,
         response: &Response<Body>,
         timing: Timing,
     ) -> Result<(Fill, Arc<Head>), Refusal> {
+        let ticket = lookup.ticket;
         // A slice is stored as a 200 that keeps its `Content-Range`. Any other answer is about the whole page.
         let slice = self.slice.filter(|_| response.status() == StatusCode::PARTIAL_CONTENT);
         let (key, status) = match slice {
             Some(_) => (self.key.clone(), StatusCode::OK),
             None => (self.key.whole(), response.status()),
         };
-        let variant = self.selecting().variant(response.headers()).ok_or(Refusal::VaryAll)?;
-        let head = Arc::new(Head::new(status, response.headers(), timing, variant));
+        let variant = match &self.own {
+            Some(own) => self.selecting().own_variant(response.headers(), own.canonical.clone()),
+            None => self.selecting().variant(response.headers()),
+        };
+        let head = Arc::new(self.head(
+            status,
+            response.headers(),
+            timing,
+            variant.ok_or(Refusal::VaryAll)?,
+            lookup.found.is_some(),
+        ));
         storable::check(&head, response.headers(), &self.ask, self.rule.supplied)?;
         let length = response.body().size_hint().exact();
         if slice.is_some_and(|index| !slices::is_slice(&head, index, length)) {
@@ -149,13 +167,14 @@ impl Exchange {
             return Err(Refusal::Purged);
         }
         let fill = Fill::begin(&self.engine.store, ticket, key, Arc::clone(&head), length).ok_or(Refusal::NoRoom)?;
+        self.engine.activity.note_stored(&self.key, &head.provenance.recipe);
         Ok((fill, head))
     }
 
     /// Has the origin's body go into `fill`, and `response` read from there.
     async fn fill(&self, fill: Fill, head: Arc<Head>, response: &mut Response<Body>, mut pilot: Pilot) {
         let feed = fill.feed();
-        respond::vary_on_coding(&head, feed.length(), response.headers_mut());
+        respond::annotate(&head, feed.length(), response.headers_mut());
         let is_shared = self.can_use(&head, &self.ask.without_directives());
         pilot.announce(if is_shared { Landing::Filling(Arc::clone(&head), feed.clone()) } else { Landing::Unshared });
         let origin = std::mem::take(response.body_mut());
@@ -163,7 +182,9 @@ impl Exchange {
             fill.finish().await;
             return;
         }
-        let (tap, engine, wanted) = (feed.tap(), Arc::clone(&self.engine), self.codings().next());
+        // Browsers will ask for what Pannier has fetched by itself.
+        let wanted = self.codings().next().or(self.own.as_ref().map(|_| Coding::Brotli));
+        let (tap, engine) = (feed.tap(), Arc::clone(&self.engine));
         let rest = pump::start(origin, fill, move |entry| {
             drop(pilot);
             entry.zip(wanted).inspect(|(entry, coding)| engine.compressor.request(entry, *coding));
@@ -182,9 +203,10 @@ impl Exchange {
     ) -> Response<Body> {
         let (old, store) = (&found.entry, &self.engine.store);
         let headers = old.head.updated_headers(not_modified.headers());
-        let variant = self.selecting().variant(&headers);
-        let keeps_variant = variant.as_ref() == Some(&old.head.variant);
-        let head = Head::new(old.head.status, &headers, timing, variant.unwrap_or_default());
+        let keeps_variant = self.selecting().variant(&headers).is_some_and(|new| new.varies_like(&old.head.variant));
+        let mut head = self.head(old.head.status, &headers, timing, old.head.variant.clone(), true);
+        head.provenance.recipe.clone_from(&old.head.provenance.recipe);
+        head.provenance.is_origin_timed |= old.head.provenance.is_origin_timed;
         let is_storable = keeps_variant && storable::check(&head, &headers, &self.ask, self.rule.supplied).is_ok();
         let entry = Arc::new(old.with_head(head));
         if is_storable {

@@ -1,14 +1,18 @@
 //! The cache engine: answers one request from the store or the origin, and offers the one purge operation.
 
+mod activity;
 mod collapse;
 mod compress;
 mod content;
+mod discovery;
 mod exchange;
 mod fetch;
 mod flights;
+mod journal;
 mod outcome;
 mod partial;
 mod pump;
+mod purge;
 mod refresh;
 pub mod respond;
 mod slices;
@@ -20,22 +24,27 @@ use arc_swap::ArcSwap;
 use http::header::{CONTENT_LOCATION, LOCATION};
 use http::{HeaderMap, Request, Response};
 use hyper::body::Body as _;
-use pannier_crds::host::HostPattern;
-use pannier_crds::purge::{Strategy, Target};
+use pannier_crds::purge::Target;
 use pannier_crds::route::Route;
 use pannier_crds::url::{Upstream, Url};
+use tokio::sync::watch;
 
+use self::activity::Activity;
 use self::compress::Compressor;
+use self::discovery::Discovery;
 use self::exchange::Exchange;
 use self::flights::Flights;
+pub use self::journal::Journal;
 pub use self::outcome::Outcome;
-use self::refresh::Refresher;
+pub use self::purge::{Order, Refresh};
+pub use self::refresh::OWN_USER_AGENT;
 use crate::body::Body;
-use crate::config::Routes;
+use crate::config::{Routes, Rule};
 use crate::origin::{Caller, Origin, OriginError, is_grpc};
-use crate::policy::key::Key;
 use crate::policy::request::{Bypass, bypass};
-use crate::store::{DiskError, Purge, Store};
+use crate::policy::{fields, tags};
+use crate::scheduler::Scheduler;
+use crate::store::{Selection, Store};
 
 /// The longest that the response to a write is held for the disk.
 const MAX_HOLD: Duration = Duration::from_secs(1);
@@ -44,58 +53,97 @@ pub type Answer = (Response<Body>, Outcome);
 
 pub struct Engine {
     routes: ArcSwap<Routes>,
-    store: Arc<Store>,
+    route_changes: watch::Sender<()>,
+    pub store: Arc<Store>,
     pub origin: Origin,
-    refresher: Refresher,
+    pub scheduler: Arc<Scheduler>,
+    pub journal: Journal,
+    pub activity: Activity,
+    pub discovery: Discovery,
     flights: Arc<Flights>,
     compressor: Compressor,
 }
 
 impl Engine {
-    pub fn new(routes: Routes, store: Arc<Store>, origin: Origin) -> Arc<Self> {
+    pub fn new(
+        routes: Routes,
+        store: Arc<Store>,
+        origin: Origin,
+        scheduler: Arc<Scheduler>,
+        journal: Journal,
+    ) -> Arc<Self> {
         let (routes, compressor) = (ArcSwap::from_pointee(routes), Compressor::start(Arc::clone(&store)));
-        Arc::new(Self { routes, store, origin, refresher: Refresher::default(), flights: Flights::new(), compressor })
+        let (route_changes, activity, discovery) = Default::default();
+        let flights = Flights::new();
+        Arc::new(Self {
+            routes,
+            route_changes,
+            store,
+            origin,
+            scheduler,
+            journal,
+            activity,
+            discovery,
+            flights,
+            compressor,
+        })
+    }
+
+    pub fn routes(&self) -> Arc<Routes> {
+        self.routes.load_full()
     }
 
     /// `routes` are in order of precedence. Stored responses stay.
     pub fn set_routes(&self, routes: Vec<Route>) {
         self.routes.store(Arc::new(Routes::new(routes, self.routes.load().defaults.clone())));
+        self.route_changes.send_replace(());
     }
 
-    /// The purge operation, limited to `hosts` if there are any. See [`Store::purge`] for when it holds.
-    pub fn purge(
-        &self,
-        targets: Vec<Target>,
-        hosts: Vec<HostPattern>,
-        strategy: Strategy,
-    ) -> impl Future<Output = Result<u64, DiskError>> + use<> {
-        let routes = self.routes.load();
-        self.store.purge(Purge::new(targets, hosts, strategy, |url| routes.key(url)))
-    }
-
-    /// Drops what is stored of a page that has changed, without waiting for the disk.
-    fn drop_page(&self, key: &Key) {
-        let url = Url { host: key.host().into(), path: key.path().into(), query: key.query().into() };
-        drop(self.purge(vec![Target::Url(url)], Vec::new(), Strategy::Hard));
+    pub fn route_changes(&self) -> watch::Receiver<()> {
+        self.route_changes.subscribe()
     }
 
     /// `request` is ready to be forwarded as it is, and `url` is its normal form.
     pub async fn answer(self: &Arc<Self>, url: Url, request: Request<Body>, caller: &Arc<Caller>) -> Answer {
-        let routes = self.routes.load_full();
-        let Some(rule) = routes.rule(&url) else {
-            return self.pass(&routes.defaults.upstream, request, caller, Bypass::NoRoute).await;
+        let routes = self.routes();
+        let (response, outcome) = match routes.rule(&url) {
+            Some(rule) => {
+                let (mut response, outcome) = self.answer_by(rule, &url, request, caller).await;
+                tags::strip(response.headers_mut(), rule.site.strip_tags);
+                if !rule.site.dimensions.is_empty() && !matches!(outcome, Outcome::Bypassed(_)) {
+                    fields::add_member(response.headers_mut(), http::header::VARY, "User-Agent");
+                }
+                (response, outcome)
+            }
+            None => self.pass(&routes.defaults.upstream, request, caller, Bypass::NoRoute).await,
         };
+        self.activity.count(outcome);
+        self.activity.note_refusal(&url, outcome, response.status());
+        (response, outcome)
+    }
+
+    async fn answer_by(
+        self: &Arc<Self>,
+        rule: &Arc<Rule>,
+        url: &Url,
+        mut request: Request<Body>,
+        caller: &Arc<Caller>,
+    ) -> Answer {
+        rule.site.set_host(request.headers_mut());
         let has_body = !request.body().is_end_stream();
-        let Some(why) = bypass(request.method(), &url, request.headers(), has_body, &rule.spec) else {
-            let (request, caller) = (request.into_parts().0, Some(Arc::clone(caller)));
-            return Exchange::new(Arc::clone(self), Arc::clone(rule), &url, request, caller).answer().await;
+        let Some(why) = bypass(request.method(), url, request.headers(), has_body, &rule.spec) else {
+            let dimension = rule.site.classify(request.headers());
+            let mut exchange =
+                Exchange::new(Arc::clone(self), Arc::clone(rule), url, dimension, request.into_parts().0);
+            exchange.caller = Some(Arc::clone(caller));
+            return exchange.answer().await;
         };
         // A gRPC call is a POST, to a path that no GET can be for.
         let is_safe = request.method().is_safe() || is_grpc(request.version(), request.headers());
-        let (response, outcome) = self.pass(&rule.upstream, request, caller, why).await;
+        let (response, outcome) = self.pass(&rule.site.upstream, request, caller, why).await;
         if !is_safe && response.status().as_u16() < 400 {
             // This is not an acknowledged purge, so the client waits for the disk only to keep from outrunning it.
-            let durable = self.purge(changed_by(url, response.headers()), Vec::new(), Strategy::Hard);
+            let durable = self.invalidate(Selection::hard(changed_by(url.clone(), response.headers())));
             if self.store.is_behind_on_purges() {
                 let _ = tokio::time::timeout(MAX_HOLD, durable).await;
             }

@@ -1,11 +1,12 @@
 //! What the cache did with a request, and the two headers that say so.
 
+use http::header::ACCESS_CONTROL_EXPOSE_HEADERS;
 use http::{HeaderValue, Response, StatusCode};
 
 use crate::body::Body;
+use crate::policy::fields;
 use crate::policy::request::Bypass;
 use crate::policy::storable::Refusal;
-use crate::policy::tags;
 
 /// Why a request that could use the cache went to the origin.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -42,10 +43,26 @@ impl Outcome {
         matches!(self, Self::Fetched(_, Err(refusal)) if refusal != Refusal::Purged)
     }
 
+    /// Why the response to a GET was not stored.
+    pub(super) fn reason(self) -> Option<&'static str> {
+        match self {
+            Self::Fetched(_, Err(refusal)) => Some(refused(refusal)),
+            Self::Bypassed(why) if why != Bypass::Method => Some(bypassed(why)),
+            Self::Unreachable => Some("origin-failed"),
+            _ => None,
+        }
+    }
+
     pub fn mark(self, mut response: Response<Body>) -> Response<Body> {
         let decision = HeaderValue::from_static(self.wait0(response.status()));
         let headers = response.headers_mut();
-        tags::strip(headers);
+        let exposed = match ["x-wait0-revalidated-at", "x-wait0-discovered-by"].map(|name| headers.contains_key(name)) {
+            [false, false] => "X-Wait0",
+            [false, true] => "X-Wait0, X-Wait0-Discovered-By",
+            [true, false] => "X-Wait0, X-Wait0-Revalidated-At, X-Wait0-Revalidated-By",
+            [true, true] => "X-Wait0, X-Wait0-Revalidated-At, X-Wait0-Revalidated-By, X-Wait0-Discovered-By",
+        };
+        fields::add_member(headers, ACCESS_CONTROL_EXPOSE_HEADERS, exposed);
         headers.insert("x-wait0", decision);
         if let Ok(status) = HeaderValue::try_from(self.cache_status()) {
             headers.append("cache-status", status);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{AGE, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_TYPE, ETAG};
+use http::header::{AGE, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_TYPE, ETAG, VARY};
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 
 use super::exchange::Exchange;
@@ -12,7 +12,7 @@ use crate::body::{self, Body};
 use crate::clock;
 use crate::policy::coding::{self, Coding};
 use crate::policy::head::Head;
-use crate::policy::{conditional, range};
+use crate::policy::{conditional, fields, range};
 use crate::store::{Entry, Feed, Opened};
 
 pub fn text(status: StatusCode, message: &str) -> Response<Body> {
@@ -22,10 +22,13 @@ pub fn text(status: StatusCode, message: &str) -> Response<Body> {
     response
 }
 
-/// Says so in `Vary`, if this response is one that the cache may compress.
-pub(super) fn vary_on_coding(head: &Head, length: Option<u64>, headers: &mut HeaderMap) {
+/// Adds the fields that a response has by being in the cache: where it was found, and that it may be compressed.
+pub(super) fn annotate(head: &Head, length: Option<u64>, headers: &mut HeaderMap) {
+    if head.provenance.is_discovered {
+        headers.insert("x-wait0-discovered-by", HeaderValue::from_static("sitemap"));
+    }
     if head.is_compressible && length.is_none_or(|length| length >= coding::MIN_SIZE) {
-        coding::vary(headers);
+        fields::add_member(headers, VARY, "Accept-Encoding");
     }
 }
 
@@ -35,7 +38,13 @@ impl Exchange {
         let mut response = Response::new(Body::default());
         (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers.clone());
         response.headers_mut().insert(AGE, (head.age(clock::now()) / 1000).into());
-        vary_on_coding(head, length, response.headers_mut());
+        annotate(head, length, response.headers_mut());
+        if let Some(cause) = head.provenance.refreshed_by
+            && let Ok(at) = clock::rfc3339(head.timing.received).try_into()
+        {
+            response.headers_mut().insert("x-wait0-revalidated-at", at);
+            response.headers_mut().insert("x-wait0-revalidated-by", HeaderValue::from_static(cause.name()));
+        }
         if !self.turn_to_not_modified(head, &mut response)
             && let Some(length) = length.filter(|_| head.status != StatusCode::NO_CONTENT)
         {

@@ -3,6 +3,7 @@
 mod caller;
 pub mod connect;
 mod grpc;
+mod load;
 mod upload;
 
 use std::error::Error;
@@ -24,6 +25,7 @@ use tokio_util::sync::CancellationToken;
 pub use self::caller::Caller;
 use self::connect::Connector;
 pub use self::grpc::is_grpc;
+use self::load::Load;
 use self::upload::Upload;
 use crate::body::{self, Body};
 use crate::policy::coding;
@@ -75,6 +77,7 @@ pub struct Origin {
     fresh_quota: DefaultDirectRateLimiter,
     http2: Connector,
     pub timeouts: Timeouts,
+    pub load: Load,
 }
 
 impl Origin {
@@ -90,7 +93,7 @@ impl Origin {
                 .build(http1.clone())
         };
         let fresh_quota = DefaultDirectRateLimiter::direct(Quota::per_second(FRESH_RATE).allow_burst(FRESH_BURST));
-        Self { pooled: client(256), fresh: client(0), fresh_quota, http2, timeouts }
+        Self { pooled: client(256), fresh: client(0), fresh_quota, http2, timeouts, load: Load::default() }
     }
 
     pub async fn send(
@@ -107,7 +110,10 @@ impl Origin {
         // gRPC has deadlines of its own, and streams that are silent for hours.
         let (mut response, idle) = match caller.filter(|_| is_grpc(head.version, &head.headers)) {
             Some(caller) => (Box::pin(caller.channel.send(&self.http2, to, head, body)).await?, Duration::MAX),
-            None => (self.send_http1(head, body, caller).await?, self.timeouts.idle),
+            None => {
+                let _measured = self.load.begin(caller.is_some());
+                (self.send_http1(head, body, caller).await?, self.timeouts.idle)
+            }
         };
         *response.version_mut() = Version::HTTP_11;
         remove_hop_by_hop(response.headers_mut());

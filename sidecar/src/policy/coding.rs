@@ -4,7 +4,7 @@
 use std::borrow::Cow;
 
 use http::header::{
-    ACCEPT_ENCODING, ACCEPT_RANGES, CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH, VARY,
+    ACCEPT_ENCODING, ACCEPT_RANGES, CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH,
 };
 use http::{HeaderMap, HeaderValue};
 
@@ -107,16 +107,6 @@ pub fn suits(response: &HeaderMap) -> bool {
         && !response.contains_key(CONTENT_ENCODING)
         && !response.contains_key(CONTENT_RANGE)
         && !vouching.iter().any(|name| response.contains_key(*name))
-}
-
-/// Adds `Accept-Encoding` to `Vary`.
-pub fn vary(response: &mut HeaderMap) {
-    if !members(response, VARY).any(|name| name.eq_ignore_ascii_case(b"accept-encoding")) {
-        let names: Vec<_> = members(response, VARY).chain([&b"Accept-Encoding"[..]]).collect();
-        if let Ok(names) = HeaderValue::from_bytes(&names.join(&b", "[..])) {
-            response.insert(VARY, names);
-        }
-    }
 }
 
 /// The application's entity tag, of one that [`Coding::apply`] may have made.

@@ -1,13 +1,25 @@
 //! The syntax that many header fields share (RFC 9110 5.6).
 
 use http::header::AsHeaderName;
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::clock::{self, Millis};
 
 /// The members of a comma-separated list, over all of its lines. Commas in quoted strings do not separate.
 pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
     headers.get_all(name).into_iter().flat_map(|line| split_list(line.as_bytes()))
+}
+
+/// Adds `member` to a list of names unless it is there, and puts the list on one line.
+pub fn add_member(headers: &mut HeaderMap, name: HeaderName, member: &'static str) {
+    if !headers.contains_key(&name) {
+        headers.insert(name, HeaderValue::from_static(member));
+    } else if !members(headers, &name).any(|other| other.eq_ignore_ascii_case(member.as_bytes())) {
+        let all: Vec<_> = members(headers, &name).chain([member.as_bytes()]).collect();
+        if let Ok(line) = HeaderValue::from_bytes(&all.join(&b", "[..])) {
+            headers.insert(name, line);
+        }
+    }
 }
 
 fn split_list(line: &[u8]) -> impl Iterator<Item = &[u8]> {

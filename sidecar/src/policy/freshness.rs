@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use pannier_crds::route::Rule;
+use pannier_crds::route::{Mode, Rule};
 
 use super::head::Head;
 use super::request::Ask;
@@ -14,6 +14,7 @@ const MAX_HEURISTIC: Millis = 86_400_000;
 /// The lifetimes that Pannier supplies. They are applied when a response is used, so a change takes effect at once.
 #[derive(Clone, Copy, Debug)]
 pub struct Supplied {
+    pub is_instant: bool,
     rule_ttl: Option<Millis>,
     default_ttl: Millis,
     stale_while_revalidate: Option<Millis>,
@@ -23,6 +24,7 @@ pub struct Supplied {
 impl Supplied {
     pub fn new(rule: &Rule, default_ttl: Duration) -> Self {
         Self {
+            is_instant: rule.mode == Mode::Instant,
             rule_ttl: rule.ttl.map(millis),
             default_ttl: millis(default_ttl),
             stale_while_revalidate: rule.stale_while_revalidate.map(millis),
@@ -30,7 +32,15 @@ impl Supplied {
         }
     }
 
-    pub fn lifetime(&self, head: &Head) -> Millis {
+    /// Instant mode supplies the lifetime, so where that is not allowed the response is treated as in Standard mode.
+    pub fn is_instant_for(&self, head: &Head, ask: &Ask) -> bool {
+        self.is_instant && head.status.is_success() && !head.directives.no_cache && may_supply(head, ask)
+    }
+
+    pub fn lifetime(&self, head: &Head, ask: &Ask) -> Millis {
+        if self.is_instant_for(head, ask) {
+            return self.rule_ttl.unwrap_or(self.default_ttl);
+        }
         let heuristic =
             || head.last_modified().map_or(0, |at| (head.date().saturating_sub(at) / 10).min(MAX_HEURISTIC));
         let default = || if self.default_ttl > 0 { self.default_ttl } else { heuristic() };
@@ -39,6 +49,10 @@ impl Supplied {
             false => head.origin_lifetime.or(self.rule_ttl).unwrap_or_else(default),
         }
     }
+}
+
+fn may_supply(head: &Head, ask: &Ask) -> bool {
+    !ask.personal && !head.provenance.is_origin_timed
 }
 
 /// Whether the request may have this response at all, fresh or not (promise 3).
@@ -64,11 +78,21 @@ impl<'a> Standing<'a> {
     pub fn new(head: &'a Head, expired_at: Option<Millis>, ask: &'a Ask, supplied: Supplied, now: Millis) -> Self {
         let age = head.age(now);
         let cut = expired_at.map_or(Millis::MAX, |at| head.age(at).min(age));
-        Self { head, ask, supplied, age, lifetime: supplied.lifetime(head).min(cut), purged: expired_at.is_some() }
+        Self { head, ask, supplied, age, lifetime: supplied.lifetime(head, ask).min(cut), purged: expired_at.is_some() }
     }
 
     pub fn is_fresh(&self) -> bool {
         self.age < self.lifetime
+    }
+
+    pub fn is_instant(&self) -> bool {
+        self.supplied.is_instant_for(self.head, self.ask)
+    }
+
+    /// It is fresh, but in the last fifth of its lifetime, and has been stored for most of that.
+    pub fn is_about_to_expire(&self) -> bool {
+        let left = self.lifetime.saturating_sub(self.age);
+        left > 0 && left <= self.lifetime.saturating_sub(self.head.age(0)) / 5
     }
 
     /// The seconds of freshness left; negative when stale.
@@ -95,7 +119,7 @@ impl<'a> Standing<'a> {
 
     /// The origin's window if it gave one, else the rule's: a supplied lifetime, so not for a personal request.
     fn is_within(&self, origin: Option<Millis>, rule: Option<Millis>) -> bool {
-        let rule = rule.filter(|_| self.may_go_stale() && !self.ask.personal);
+        let rule = rule.filter(|_| self.may_go_stale() && may_supply(self.head, self.ask));
         !self.head.directives.forbids_stale() && self.is_stale_by_less_than(origin.or(rule))
     }
 
@@ -108,7 +132,8 @@ impl<'a> Standing<'a> {
 
     pub fn is_usable_while_revalidating(&self) -> bool {
         let (origin, rule) = (self.head.directives.stale_while_revalidate, self.supplied.stale_while_revalidate);
-        self.satisfies_client() && self.ask.directives.max_age.is_none() && self.is_within(origin, rule)
+        self.is_instant()
+            || (self.satisfies_client() && self.ask.directives.max_age.is_none() && self.is_within(origin, rule))
     }
 
     /// It can be served at once, be it with a revalidation behind.
@@ -118,6 +143,9 @@ impl<'a> Standing<'a> {
 
     /// It can stand in for a 500, 502, 503 or 504.
     pub fn is_usable_on_error(&self) -> bool {
+        if self.is_instant() {
+            return self.is_stale_by_less_than(self.head.directives.stale_if_error.or(self.supplied.stale_if_error));
+        }
         self.is_within(self.head.directives.stale_if_error, self.supplied.stale_if_error)
             || (self.may_go_stale() && self.is_stale_by_less_than(self.ask.directives.stale_if_error))
     }
@@ -125,7 +153,9 @@ impl<'a> Standing<'a> {
     /// It can stand in for an origin that cannot be reached (RFC 9111 4.2.4).
     pub fn is_usable_disconnected(&self) -> bool {
         let unlimited = self.may_go_stale() && self.head.directives.stale_if_error.is_none();
-        self.is_usable_on_error() || (!self.ask.directives.no_cache && (self.is_fresh() || unlimited))
+        self.is_instant()
+            || self.is_usable_on_error()
+            || (!self.ask.directives.no_cache && (self.is_fresh() || unlimited))
     }
 }
 
@@ -177,8 +207,10 @@ mod tests {
 
     #[test]
     fn lifetimes_come_from_the_origin_the_rule_the_default_then_the_heuristic() {
-        let lifetime =
-            |lines, ttl, default| Supplied::new(&Rule { ttl, ..Rule::default() }, default).lifetime(&head(200, lines));
+        let lifetime = |lines, ttl, default| {
+            Supplied::new(&Rule { ttl, ..Rule::default() }, default)
+                .lifetime(&head(200, lines), &ask("", &Rule::default()))
+        };
         let modified = "last-modified: Sun, 09 Sep 2001 01:45:00 GMT";
         assert_eq!(lifetime("cache-control: max-age=1", Some(MINUTE), MINUTE), 1000);
         assert_eq!(lifetime(modified, Some(2 * MINUTE), MINUTE), 120_000);

@@ -1,7 +1,8 @@
 //! The head of a stored response, with what the policy needs of it worked out once.
 
-use http::header::{AGE, CONTENT_LENGTH, DATE, ETAG, EXPIRES, LAST_MODIFIED};
+use http::header::{AGE, CONTENT_LENGTH, DATE, ETAG, EXPIRES, LAST_MODIFIED, SET_COOKIE};
 use http::{HeaderMap, HeaderValue, StatusCode};
+use serde::{Deserialize, Serialize};
 
 use super::cache_control::Directives;
 use super::fields::{date, delta_seconds, members, split_once};
@@ -29,12 +30,52 @@ pub struct Timing {
     pub received: Millis,
 }
 
+/// Why a stored page was fetched again.
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Cause {
+    /// A request found it stale.
+    User,
+    /// It is popular, and was about to go stale.
+    Ahead,
+    Warmup,
+    Invalidate,
+    Recache,
+    Purge,
+}
+
+impl Cause {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::User => "user",
+            Self::Ahead => "ahead",
+            Self::Warmup => "warmup",
+            Self::Invalidate => "invalidate",
+            Self::Recache => "recache",
+            Self::Purge => "purge",
+        }
+    }
+}
+
+/// How a response came to be stored.
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
+pub struct Provenance {
+    /// See [`super::recipe`].
+    pub recipe: Box<str>,
+    pub refreshed_by: Option<Cause>,
+    /// A sitemap lists it.
+    pub is_discovered: bool,
+    /// It set a cookie or answered a personal request, so only the origin's own lifetimes apply (promise 3).
+    pub is_origin_timed: bool,
+}
+
 #[derive(Clone, Debug)]
 pub struct Head {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub timing: Timing,
     pub variant: Variant,
+    pub provenance: Provenance,
     /// Sorted.
     pub tags: Vec<Box<str>>,
     pub directives: Directives,
@@ -44,6 +85,10 @@ pub struct Head {
     pub is_compressible: bool,
     /// The age on arrival (RFC 9111 4.2.3).
     initial_age: Millis,
+}
+
+pub fn sets_cookie(response: &HeaderMap) -> bool {
+    response.contains_key(SET_COOKIE) || response.contains_key("set-cookie2")
 }
 
 impl Head {
@@ -73,6 +118,7 @@ impl Head {
             headers,
             timing,
             variant,
+            provenance: Provenance { is_origin_timed: sets_cookie(received), ..Provenance::default() },
             tags: tags::of(received),
             origin_lifetime: directives.s_maxage.or(directives.max_age).or(until_expiry),
             is_compressible: status == StatusCode::OK && !directives.no_transform && coding::suits(received),

@@ -12,8 +12,12 @@ use super::vary::digest;
 /// A longer path and query pass uncached.
 pub const MAX_TARGET: usize = 8192;
 
+/// The host in the keys of a route that ignores it.
+pub const ANY_HOST: &str = "*";
+
 /// `PATH HOST SETTINGS QUERY`, of which no part holds a space. The path leads so that every purge but one by tag is a
 /// range of keys. `SETTINGS` stands for the rule's key and bypass settings, so an entry is a miss once they differ.
+/// ` dN` follows for a dimension and ` sN` for a slice, so that whatever purges the page purges those.
 #[derive(Clone, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct Key(Arc<str>);
 
@@ -22,10 +26,11 @@ pub struct Key(Arc<str>);
 pub struct Keying {
     query: QueryFilter,
     settings: String,
+    ignores_host: bool,
 }
 
 impl Keying {
-    pub fn new(rule: &Rule) -> Self {
+    pub fn new(rule: &Rule, ignores_host: bool) -> Self {
         let (kind, parameters) = match &rule.query {
             QueryFilter::All => ("all", &[][..]),
             QueryFilter::Ignore(names) => ("ignore", &names[..]),
@@ -37,11 +42,12 @@ impl Keying {
         lines.extend(rule.bypass_headers.iter().map(|name| format!("header {name}")));
         lines.sort_unstable();
         let settings = u128::from_be_bytes(digest(lines.join("\n").as_bytes())) >> 64;
-        Self { query: rule.query.clone(), settings: format!("{settings:016x}") }
+        Self { query: rule.query.clone(), settings: format!("{settings:016x}"), ignores_host }
     }
 
     pub fn key(&self, url: &Url) -> Key {
-        Key([&url.path, &url.host, &self.settings, self.keyed_query(&url.query).as_str()].join(" ").into())
+        let host = if self.ignores_host { ANY_HOST } else { &url.host };
+        Key([&url.path, host, &self.settings, self.keyed_query(&url.query).as_str()].join(" ").into())
     }
 
     fn keyed_query(&self, query: &str) -> String {
@@ -84,14 +90,40 @@ impl Key {
         self.part(3)
     }
 
-    /// The key of one slice of this key's body: a fifth part, so that whatever purges the page purges its slices.
+    pub fn url(&self) -> Url {
+        Url { host: self.host().into(), path: self.path().into(), query: self.query().into() }
+    }
+
+    pub fn in_dimension(self, id: u32) -> Self {
+        if id == 0 { self } else { Self(format!("{} d{id}", self.0).into()) }
+    }
+
+    pub fn dimension(&self) -> u32 {
+        self.part(4).strip_prefix('d').and_then(|id| id.parse().ok()).unwrap_or(0)
+    }
+
     pub fn slice(&self, index: u64) -> Self {
-        Self(format!("{} {index}", self.0).into())
+        Self(format!("{} s{index}", self.0).into())
+    }
+
+    pub fn is_slice(&self) -> bool {
+        self.0.split(' ').skip(4).any(|part| part.starts_with('s'))
     }
 
     /// The key of the page, if this is that of a slice.
     pub fn whole(&self) -> Self {
-        self.0.match_indices(' ').nth(3).map_or_else(|| self.clone(), |(at, _)| Self::from_text(&self.0[..at]))
+        let page = self.0.rsplit_once(' ').filter(|_| self.is_slice());
+        page.map_or_else(|| self.clone(), |(page, _)| Self::from_text(page))
+    }
+
+    /// This key, with its dimensions and slices.
+    pub fn family(&self) -> Range<Self> {
+        self.clone()..Self::from_text(&format!("{}!", self.0))
+    }
+
+    /// A bound that sorts right after this key.
+    pub fn successor(&self) -> Self {
+        Self::from_text(&format!("{}\x01", self.0))
     }
 
     /// The keys whose path starts with `prefix`.
@@ -105,14 +137,13 @@ impl Key {
         Self::with_prefix(&format!("{path} "))
     }
 
-    /// This key, its slices, and the keys of its host and path under any other settings. One of those could be this URL again
+    /// This key's family, and the keys of its host and path under any other settings. One of those could be this URL again
     /// once the rule is changed back, and only its settings' digest is known.
     pub fn and_former(&self) -> [Range<Self>; 3] {
         let page = format!("{} {} ", self.path(), self.host());
         let any = Self::with_prefix(&page);
         let current = Self::with_prefix(&format!("{page}{}", self.part(2)));
-        let exact = self.clone()..Self::from_text(&format!("{}!", self.0));
-        [any.start..current.start, exact, current.end..any.end]
+        [any.start..current.start, self.family(), current.end..any.end]
     }
 }
 
@@ -121,7 +152,7 @@ mod tests {
     use super::*;
 
     fn key(url: &str, query: QueryFilter) -> Key {
-        Keying::new(&Rule { query, ..Rule::default() }).key(&Url::parse(url).unwrap())
+        Keying::new(&Rule { query, ..Rule::default() }, false).key(&Url::parse(url).unwrap())
     }
 
     #[test]

@@ -4,11 +4,13 @@
 pub mod cache_control;
 pub mod coding;
 pub mod conditional;
+pub mod context;
 pub mod fields;
 pub mod freshness;
 pub mod head;
 pub mod key;
 pub mod range;
+pub mod recipe;
 pub mod request;
 pub mod storable;
 pub mod tags;

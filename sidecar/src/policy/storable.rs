@@ -1,11 +1,11 @@
 //! Whether a response may be stored (RFC 9111 3, promise 3).
 
-use http::header::{CONTENT_TYPE, SET_COOKIE, TRAILER};
+use http::header::{CONTENT_TYPE, TRAILER};
 use http::{HeaderMap, StatusCode};
 
 use super::fields::is_event_stream;
 use super::freshness::{Supplied, may_share};
-use super::head::Head;
+use super::head::{Head, sets_cookie};
 use super::request::Ask;
 use super::tags::MAX_TAGS;
 
@@ -23,7 +23,7 @@ pub enum Refusal {
     PersonalRequest,
     /// The response sets a cookie, and the origin gave no lifetime.
     SetCookie,
-    /// It could never be used.
+    /// It could never be used; or in Instant mode, it has `no-cache`.
     NoLifetime,
     TooManyTags,
     /// The request is a HEAD, or forbids storing.
@@ -41,14 +41,15 @@ pub enum Refusal {
 pub fn check(head: &Head, received: &HeaderMap, ask: &Ask, supplied: Supplied) -> Result<(), Refusal> {
     let directives = &head.directives;
     let origin_lifetime = head.origin_lifetime.filter(|_| !directives.no_cache);
-    let may_serve_stale = directives.stale_while_revalidate.is_some() || directives.stale_if_error.is_some();
+    let may_serve_stale = directives.stale_while_revalidate.is_some()
+        || directives.stale_if_error.is_some()
+        || supplied.is_instant_for(head, ask);
     let is_stream = received.get(CONTENT_TYPE).is_some_and(|value| is_event_stream(value.as_bytes()));
-    let sets_cookie = received.contains_key(SET_COOKIE) || received.contains_key("set-cookie2");
     let refusal = if directives.no_store {
         Refusal::NoStore
     } else if directives.private {
         Refusal::Private
-    } else if !is_storable_status(head) {
+    } else if !is_storable_status(head, supplied) {
         Refusal::Status
     } else if is_stream || received.contains_key(TRAILER) {
         Refusal::Stream
@@ -56,9 +57,11 @@ pub fn check(head: &Head, received: &HeaderMap, ask: &Ask, supplied: Supplied) -
         Refusal::Authorization
     } else if !may_share(head, ask) {
         Refusal::PersonalRequest
-    } else if sets_cookie && origin_lifetime.is_none_or(|lifetime| lifetime == 0) {
+    } else if sets_cookie(received) && origin_lifetime.is_none_or(|lifetime| lifetime == 0) {
         Refusal::SetCookie
-    } else if supplied.lifetime(head) == 0 && !head.has_validator() && !may_serve_stale {
+    } else if supplied.is_instant && directives.no_cache
+        || supplied.lifetime(head, ask) == 0 && !head.has_validator() && !may_serve_stale
+    {
         Refusal::NoLifetime
     } else if head.tags.len() > MAX_TAGS {
         Refusal::TooManyTags
@@ -68,7 +71,10 @@ pub fn check(head: &Head, received: &HeaderMap, ask: &Ask, supplied: Supplied) -
     Err(refusal)
 }
 
-fn is_storable_status(head: &Head) -> bool {
+fn is_storable_status(head: &Head, supplied: Supplied) -> bool {
+    if supplied.is_instant {
+        return head.status.is_success() && !is_about_the_request(head.status);
+    }
     let heuristic = matches!(head.status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501);
     let understood = !head.directives.must_understand || head.status.canonical_reason().is_some();
     let marked = head.origin_lifetime.is_some() || head.directives.public;

@@ -3,7 +3,18 @@
 use http::HeaderMap;
 
 /// Each field that carries tags, with its separators.
-const FIELDS: [(&str, &[u8]); 3] = [("surrogate-key", b" \t,"), ("cache-tag", b","), ("x-wait0-tag", b",")];
+const FIELDS: [(&str, &[u8]); 8] = [
+    ("surrogate-key", b" \t,"),
+    ("cache-tag", b","),
+    ("x-wait0-tag", b","),
+    ("cache-tags", b" \t,"),
+    ("x-cache-tags", b" \t,"),
+    ("purge-cache-tags", b" \t,"),
+    ("xkey", b" \t,"),
+    ("x-magento-tags", b","),
+];
+/// How many of those, from the first, a CDN in front may need.
+const FOR_CDNS: usize = 2;
 
 /// A response with more tags passes uncached: stored with fewer, it would outlive a purge of the rest.
 pub const MAX_TAGS: usize = 32_768;
@@ -23,9 +34,16 @@ pub fn of(headers: &HeaderMap) -> Vec<Box<str>> {
     tags
 }
 
-/// Removes the field that only this cache reads. The others stay for a CDN in front.
-pub fn strip(headers: &mut HeaderMap) {
-    headers.remove("x-wait0-tag");
+/// The lines that list tags.
+pub fn lines(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    FIELDS.iter().flat_map(|(name, _)| headers.get_all(*name)).map(|line| line.as_bytes())
+}
+
+/// Removes the fields that only this cache reads, or `all` of them.
+pub fn strip(headers: &mut HeaderMap, all: bool) {
+    for (name, _) in &FIELDS[if all { 0 } else { FOR_CDNS }..] {
+        headers.remove(*name);
+    }
 }
 
 #[cfg(test)]

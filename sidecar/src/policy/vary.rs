@@ -1,39 +1,20 @@
 //! Which of a URL's stored responses a request may have (RFC 9111 4.1).
 //!
-//! Besides what `Vary` names, every response varies on the request's *context*: the inputs that are not in the key but
-//! that applications trust and echo into pages. A client that sends a false one spoils only its own variant.
+//! Besides what `Vary` names, every response varies on the request's [context](super::context). A client that sends a
+//! false one spoils only its own variant.
 
-use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, CONTENT_ENCODING, FORWARDED, HOST, VARY};
+use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, CONTENT_ENCODING, USER_AGENT, VARY};
 use http::{HeaderMap, HeaderName};
 
 use super::coding::Coding;
-use super::fields::{members, split_once};
+use super::context::{self, Canonical};
+use super::fields::members;
 
 /// The most variants kept for one URL; the oldest gives way.
 pub const MAX_VARIANTS: usize = 32;
 
 /// Stands in a variant's names for `Accept-Encoding` word for word, where the codings that we know do not settle it.
 const EXACT_ENCODING: HeaderName = HeaderName::from_static("pannier-exact-encoding");
-
-const CONTEXT_FIELDS: [&str; 17] = [
-    "x-forwarded-host",
-    "x-forwarded-port",
-    "x-forwarded-prefix",
-    "x-forwarded-proto",
-    "x-forwarded-protocol",
-    "x-forwarded-scheme",
-    "x-forwarded-ssl",
-    "x-forwarded-uri",
-    "x-host",
-    "x-http-method",
-    "x-http-method-override",
-    "x-method-override",
-    "x-original-host",
-    "x-original-uri",
-    "x-original-url",
-    "x-rewrite-url",
-    "x-url-scheme",
-];
 
 /// Stands for header values, which may be credentials and so are not stored themselves.
 pub type Digest = [u8; 16];
@@ -49,7 +30,16 @@ pub fn digest(bytes: &[u8]) -> Digest {
 pub struct Variant {
     /// The names in the response's `Vary`, sorted.
     pub names: Vec<HeaderName>,
+    pub canonical: Option<Canonical>,
     pub digest: Digest,
+}
+
+impl Variant {
+    /// Whether the two responses name the same fields. One without a coding suits any `Accept-Encoding`.
+    pub fn varies_like(&self, other: &Self) -> bool {
+        let counts = |name: &&HeaderName| **name != ACCEPT_ENCODING;
+        self.names.iter().filter(counts).eq(other.names.iter().filter(counts))
+    }
 }
 
 /// What selects among variants in one request.
@@ -58,9 +48,15 @@ pub struct Selecting<'a> {
     pub headers: &'a HeaderMap,
     /// The target as it was spelled, if that is not its normal form; an application may route the two differently.
     pub spelling: &'a str,
+    /// The key has the request's dimension, which stands for its `User-Agent`.
+    pub is_classified: bool,
 }
 
-impl Selecting<'_> {
+impl<'a> Selecting<'a> {
+    pub fn of(headers: &'a HeaderMap) -> Self {
+        Self { headers, spelling: "", is_classified: false }
+    }
+
     /// The variant that `response` is, or `None` if no other request can match it.
     pub fn variant(self, response: &HeaderMap) -> Option<Variant> {
         let name = |member: &[u8]| HeaderName::from_bytes(member).ok().filter(|_| member != b"*");
@@ -71,30 +67,47 @@ impl Selecting<'_> {
         }
         names.sort_unstable_by(|a, b| a.as_str().cmp(b.as_str()));
         names.dedup();
-        Some(Variant { digest: self.digest(&names), names })
+        names.retain(|name| !self.is_classified || name != USER_AGENT);
+        Some(Variant { digest: self.digest(&names, None), names, canonical: None })
+    }
+
+    /// The variant that `response` is when Pannier asked for it by itself, with no `Accept-Encoding`.
+    pub fn own_variant(self, response: &HeaderMap, canonical: Option<Canonical>) -> Option<Variant> {
+        let mut names = self.variant(response)?.names;
+        names.retain(|name| name != ACCEPT_ENCODING || response.contains_key(CONTENT_ENCODING));
+        Some(Variant { digest: self.digest(&names, canonical.as_ref()), names, canonical })
     }
 
     pub fn matches(self, variant: &Variant) -> bool {
-        self.digest(&variant.names) == variant.digest
+        self.digest(&variant.names, variant.canonical.as_ref()) == variant.digest
     }
 
     /// The first of `candidates` that this request matches.
     pub fn choose<T>(self, candidates: impl IntoIterator<Item = T>, variant: impl Fn(&T) -> &Variant) -> Option<T> {
         let mut known: Option<Variant> = None;
         candidates.into_iter().find(|candidate| {
-            let candidate = variant(candidate);
-            if known.as_ref().is_none_or(|known| known.names != candidate.names) {
-                known = Some(Variant { digest: self.digest(&candidate.names), names: candidate.names.clone() });
+            let candidate @ Variant { names, canonical, .. } = variant(candidate);
+            if known.as_ref().is_none_or(|known| (&known.names, &known.canonical) != (names, canonical)) {
+                known = Some(Variant { digest: self.digest(names, canonical.as_ref()), ..candidate.clone() });
             }
             known.as_ref() == Some(candidate)
         })
     }
 
-    pub fn digest(self, names: &[HeaderName]) -> Digest {
+    pub fn digest(self, names: &[HeaderName], canonical: Option<&Canonical>) -> Digest {
         // No value holds a line break, so lines keep the parts apart.
         let mut text = Vec::with_capacity(128);
         text.extend(self.spelling.as_bytes());
-        self.write_context(&mut text);
+        if let Some(Canonical { scheme, host }) = canonical {
+            [b"\n ", scheme.as_bytes(), b" ", host.as_bytes()].iter().for_each(|part| text.extend(*part));
+        }
+        let lines = context::lines(self.headers).into_iter();
+        for (name, value) in lines.filter(|line| !canonical.is_some_and(|canonical| canonical.implies(*line))) {
+            text.push(b'\n');
+            text.extend(name.as_bytes());
+            text.push(b'=');
+            text.extend(value.iter().map(|byte| if name == "host" { byte.to_ascii_lowercase() } else { *byte }));
+        }
         for name in names {
             text.push(b'\n');
             text.extend(name.as_str().as_bytes());
@@ -108,31 +121,6 @@ impl Selecting<'_> {
             }
         }
         digest(&text)
-    }
-
-    fn write_context(self, text: &mut Vec<u8>) {
-        let mut lines: Vec<(&str, &[u8])> = Vec::new();
-        for (name, value) in self.headers {
-            // CGI-style servers read `_` as `-`.
-            let dashed = || name.as_str().bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
-            if name.as_str().starts_with('x') && CONTEXT_FIELDS.iter().any(|field| field.bytes().eq(dashed())) {
-                lines.push((name.as_str(), value.as_bytes()));
-            }
-        }
-        let parameters = members(self.headers, FORWARDED).flat_map(|hop| hop.split(|byte| *byte == b';'));
-        let is_address = |parameter: &[u8]| {
-            let name = split_once(parameter, b'=').0.trim_ascii();
-            name.eq_ignore_ascii_case(b"for") || name.eq_ignore_ascii_case(b"by")
-        };
-        lines.extend(parameters.filter(|parameter| !is_address(parameter)).map(|parameter| ("forwarded", parameter)));
-        lines.extend(self.headers.get(HOST).map(|host| ("host", host.as_bytes())));
-        lines.sort_by_key(|(name, _)| *name);
-        for (name, value) in lines {
-            text.push(b'\n');
-            text.extend(name.as_bytes());
-            text.push(b'=');
-            text.extend(value.iter().map(|byte| if name == "host" { byte.to_ascii_lowercase() } else { *byte }));
-        }
     }
 
     fn normal_value(self, name: &HeaderName) -> Vec<u8> {
@@ -162,8 +150,8 @@ mod tests {
 
     fn share(vary: &str, first: &str, second: &str) -> bool {
         let response = headers(&format!("vary: {vary}"));
-        let variant = Selecting { headers: &headers(first), spelling: "" }.variant(&response);
-        variant.is_some_and(|variant| Selecting { headers: &headers(second), spelling: "" }.matches(&variant))
+        let variant = Selecting::of(&headers(first)).variant(&response);
+        variant.is_some_and(|variant| Selecting::of(&headers(second)).matches(&variant))
     }
 
     #[test]
@@ -177,6 +165,26 @@ mod tests {
             ("", "host: A.test\nx-forwarded-for: 1.1.1.1", "host: a.test"),
         ] {
             assert!(share(vary, first, second), "{first} / {second}");
+        }
+    }
+
+    #[test]
+    fn a_page_that_pannier_fetched_answers_visitors_however_they_are_forwarded() {
+        let own = headers("host: a.test\nx-forwarded-proto: https");
+        let canonical = Canonical { scheme: "https".into(), host: "a.test".into() };
+        let variant = Selecting::of(&own).own_variant(&headers("vary: accept-encoding"), Some(canonical)).unwrap();
+        for (request, expected) in [
+            ("host: a.test:6180\naccept-encoding: gzip, br", true),
+            (
+                "x-forwarded-host: A.test\nx-forwarded-port: 443\nx-forwarded-proto: https\nx-forwarded-scheme: https",
+                true,
+            ),
+            ("forwarded: for=1.1.1.1;host=\"a.test:443\";proto=https", true),
+            ("x-forwarded-proto: http", false),
+            ("x-forwarded-host: a.test.other", false),
+            ("x-forwarded-prefix: /shop", false),
+        ] {
+            assert_eq!(Selecting::of(&headers(request)).matches(&variant), expected, "{request}");
         }
     }
 

@@ -1,4 +1,4 @@
-//! The proxy port: reads each request as HTTP says to, and hands it to the purge API or the engine.
+//! The proxy port: reads each request as HTTP says to, and hands it to the APIs or the engine.
 
 pub mod server;
 mod socket;
@@ -8,13 +8,17 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Router;
+use axum::extract::ConnectInfo;
 use http::header::{CONNECTION, COOKIE, HOST, TE, UPGRADE};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Version};
+use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use pannier_crds::url::Url;
 use tokio_util::sync::CancellationToken;
+use tower_service::Service;
 
-use crate::api::tavern;
+use crate::api::{Api, Peer, methods};
 use crate::body::{self, Body};
 use crate::engine::{Engine, Outcome, respond};
 use crate::origin::{Caller, is_grpc, remove_hop_by_hop};
@@ -22,6 +26,9 @@ use crate::policy::fields::members;
 
 pub struct Proxy {
     pub engine: Arc<Engine>,
+    pub api: Arc<Api>,
+    /// Unless `/wait0` is left to the application.
+    pub wait0: Option<Router>,
     pub stop: CancellationToken,
 }
 
@@ -35,8 +42,16 @@ impl Proxy {
             Ok(url) => url,
             Err(why) => return refuse(StatusCode::BAD_REQUEST, &why),
         };
-        if request.method() == "PURGE" {
-            return Outcome::Local.mark(tavern::purge(&self.engine, client, url, request.headers()).await);
+        let local = |response: Response<axum::body::Body>| {
+            Outcome::Local.mark(response.map(|body| Body::new(body.map_err(std::io::Error::other))))
+        };
+        if let Some(router) = self.wait0.as_ref().filter(|_| methods::is_wait0_path(request.uri().path())) {
+            request.extensions_mut().insert(ConnectInfo(Peer::Address(client)));
+            let Ok(response) = Box::pin(router.clone().call(request)).await;
+            return local(response);
+        }
+        if methods::is_purge(request.method()) {
+            return local(Box::pin(methods::purge(&self.api, client, url, &request.into_parts().0)).await);
         }
 
         // Only WebSocket: after any other upgrade, such as h2c, requests would reach the application unseen.

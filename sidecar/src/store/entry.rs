@@ -60,12 +60,25 @@ pub struct Entry {
     encoded: [Encoded; Coding::ALL.len()],
     expired_at: AtomicU64,
     admitted: AtomicU64,
+    /// Since it came into RAM.
+    pub hits: AtomicU64,
+    /// A refresh ahead of its expiry has been asked for.
+    pub is_due: AtomicBool,
 }
 
 impl Entry {
     pub fn new(key: Key, head: Arc<Head>, content: Content) -> Self {
         let (expired_at, admitted) = (AtomicU64::new(Millis::MAX), AtomicU64::new(0));
-        Self { key, head, content, encoded: Default::default(), expired_at, admitted }
+        Self {
+            key,
+            head,
+            content,
+            encoded: Default::default(),
+            expired_at,
+            admitted,
+            hits: 0.into(),
+            is_due: false.into(),
+        }
     }
 
     /// The same body under another head.
@@ -106,6 +119,12 @@ impl Entry {
         self.expired_at.fetch_min(at, Ordering::AcqRel);
     }
 
+    /// The bytes of its fields and its body.
+    pub fn size(&self) -> u64 {
+        let fields: usize = self.head.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+        fields as u64 + self.content.size()
+    }
+
     /// The RAM that it takes, with its share of the cache's and the indexes' own structures.
     pub(super) fn weight(&self) -> u64 {
         let plain = if let Content::Memory(bytes) = &self.content { bytes.len() } else { 0 };
@@ -116,6 +135,6 @@ impl Entry {
     pub(super) fn head_weight(&self) -> u64 {
         let fields: usize = self.head.headers.iter().map(|(name, value)| 192 + name.as_str().len() + value.len()).sum();
         let tags: usize = self.head.tags.iter().map(|tag| 160 + 2 * tag.len()).sum();
-        (1280 + self.key.as_str().len() + fields + tags) as u64
+        (1408 + self.head.provenance.recipe.len() + self.key.as_str().len() + fields + tags) as u64
     }
 }

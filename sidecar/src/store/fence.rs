@@ -11,6 +11,7 @@ use pannier_crds::purge::Strategy;
 
 use super::purge::Purge;
 use crate::clock::Millis;
+use crate::policy::head::Head;
 use crate::policy::key::Key;
 
 /// The number of the last purge that came before a fetch.
@@ -50,11 +51,11 @@ impl Fence {
         self.ticket()
     }
 
-    pub fn judge(&self, ticket: Ticket, key: &Key, tags: &[Box<str>]) -> Verdict {
+    pub fn judge(&self, ticket: Ticket, key: &Key, head: Option<&Head>) -> Verdict {
         let missed = usize::try_from(self.last - ticket.0).unwrap_or(usize::MAX);
         let Some(first) = self.log.len().checked_sub(missed) else { return Verdict::Purged };
         let mut verdict = Verdict::Clear;
-        for purge in self.log.range(first..).rev().filter(|purge| purge.selects(key, tags)) {
+        for purge in self.log.range(first..).rev().filter(|purge| purge.selects(key, head)) {
             match purge.strategy {
                 Strategy::Hard => return Verdict::Purged,
                 Strategy::Soft => verdict = Verdict::Expired(purge.at),

@@ -4,12 +4,15 @@
 //! both tiers see insertions and purges in the same order, and a RAM hit needs neither the lock nor the disk.
 
 mod budget;
+mod census;
 mod disk;
 mod entry;
 mod fence;
 mod fill;
+mod index;
 mod purge;
 mod ram;
+mod survey;
 mod sweep;
 #[cfg(test)]
 mod tests;
@@ -24,16 +27,19 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use self::budget::{Budget, Lease};
+pub use self::census::Census;
 pub use self::disk::{BlobReader, DiskError, record};
 use self::disk::{BlobWriter, Disk};
 pub use self::entry::{Content, Entry};
 use self::fence::Fence;
 pub use self::fence::{Ticket, Verdict};
 pub use self::fill::{Cut, Feed, Fill, Tap};
-pub use self::purge::Purge;
-use self::ram::{Index, Ram};
+use self::index::Index;
+pub use self::purge::{Listed, Patterns, Purge, Selection};
+use self::ram::Ram;
 use self::sweep::{Numbered, Sweep};
 use crate::policy::coding::Coding;
+use crate::policy::head::Head;
 use crate::policy::key::Key;
 use crate::policy::vary::Selecting;
 
@@ -84,7 +90,7 @@ struct Locked {
 
 pub struct Store {
     ram: Ram,
-    locked: Mutex<Locked>,
+    locked: Arc<Mutex<Locked>>,
     disk: Option<Arc<Disk>>,
     /// For bodies on their way in, and entries on their way to disk.
     transit: Arc<Budget>,
@@ -98,10 +104,13 @@ impl Store {
     pub async fn open(options: Options) -> Result<Arc<Self>, DiskError> {
         let Options { memory, disk, data_dir } = options;
         let (transit, purge_log, purge_queue) = (memory / 8, (memory / 32).min(4 << 20), memory / 32);
-        let disk = if disk > 0 { Some(Disk::open(data_dir, disk, purge_queue).await?) } else { None };
+        let locked = Arc::new(Mutex::new(Locked { index: Index::default(), fence: Fence::new(purge_log) }));
+        let follower = Arc::clone(&locked);
+        let on_change = Box::new(move |change| follower.lock().index.follow(change));
+        let disk = if disk > 0 { Some(Disk::open(data_dir, disk, purge_queue, on_change).await?) } else { None };
         Ok(Arc::new(Self {
             ram: Ram::new(memory - transit - purge_log - purge_queue),
-            locked: Mutex::new(Locked { index: Index::default(), fence: Fence::new(purge_log) }),
+            locked,
             disk,
             transit: Budget::new(transit),
             resident: Budget::new(memory),
@@ -115,8 +124,8 @@ impl Store {
     }
 
     /// What the purges since `ticket` make of a response.
-    pub fn judge(&self, ticket: Ticket, key: &Key, tags: &[Box<str>]) -> Verdict {
-        self.locked.lock().fence.judge(ticket, key, tags)
+    pub fn judge(&self, ticket: Ticket, key: &Key, head: Option<&Head>) -> Verdict {
+        self.locked.lock().fence.judge(ticket, key, head)
     }
 
     /// What the key's responses are known to vary on.
@@ -166,7 +175,7 @@ impl Store {
     async fn load(&self, key: &Key, request: Selecting<'_>) -> Option<Arc<Entry>> {
         let disk = self.disk.as_ref()?;
         let ticket = disk.durable();
-        let mut entry = disk.find(key, request).await?;
+        let mut entry = request.choose(disk.variants(key).await, |entry| &entry.head.variant)?;
         let (mut lease, mut resident) = (self.transit.lease(), self.resident.lease());
         if let Content::Disk(blob) = entry.content
             && blob.len <= self.max_ram_body
@@ -179,11 +188,12 @@ impl Store {
         let mut locked = self.locked.lock();
         Self::admit(&locked.fence, ticket, &entry)?;
         self.ram.insert(&mut locked.index, &entry);
+        locked.index.set_on_disk(key, true);
         Some(entry)
     }
 
     fn admit(fence: &Fence, ticket: Ticket, entry: &Entry) -> Option<()> {
-        match fence.judge(ticket, &entry.key, &entry.head.tags) {
+        match fence.judge(ticket, &entry.key, Some(&entry.head)) {
             Verdict::Clear => {}
             Verdict::Expired(at) => entry.expire(at),
             Verdict::Purged => return None,
@@ -195,7 +205,7 @@ impl Store {
     /// Stores the result of a revalidation: a new head on the body of `old`. A purge of the old tags counts too.
     pub fn renew(&self, ticket: Ticket, old: &Entry, entry: &Arc<Entry>) {
         let mut locked = self.locked.lock();
-        if locked.fence.judge(ticket, &old.key, &old.head.tags) == Verdict::Clear {
+        if locked.fence.judge(ticket, &old.key, Some(&old.head)) == Verdict::Clear {
             self.commit(&mut locked, ticket, entry, self.transit.lease(), None);
         }
     }
@@ -240,8 +250,7 @@ impl Store {
 
     /// Applies `purge` before returning: no later lookup finds what it selects. The future resolves, to the number of
     /// entries reached, once that would also hold after a crash; it need not be polled.
-    pub fn purge(self: &Arc<Self>, purge: Purge) -> impl Future<Output = Result<u64, DiskError>> + use<> {
-        let purge = Arc::new(purge);
+    pub fn purge(self: &Arc<Self>, purge: Arc<Purge>) -> impl Future<Output = Result<u64, DiskError>> + use<> {
         let ((to_disk, counted), (swept, in_ram)) = (oneshot::channel(), oneshot::channel());
         let report = |sweep: Sweep| {
             let _ = (swept.send(sweep.reached.len() as u64), to_disk.send(sweep.reached));

@@ -1,13 +1,67 @@
 //! What a purge selects, in the store's terms.
 
+use std::collections::HashSet;
 use std::ops::Range;
 
+use http::header::CONTENT_TYPE;
 use pannier_crds::host::HostPattern;
 use pannier_crds::purge::{Strategy, Target};
 use pannier_crds::url::Url;
+use parking_lot::Mutex;
+use regex::bytes::Regex;
 
 use crate::clock::{self, Millis};
-use crate::policy::key::Key;
+use crate::policy::head::Head;
+use crate::policy::key::{ANY_HOST, Key};
+use crate::policy::tags;
+
+/// How many of the responses that it reaches a purge can list.
+const MAX_LISTED: usize = 20_000;
+
+/// What to purge: whatever one of the `targets` names, if it also passes all the other tests.
+#[derive(Debug, Default)]
+pub struct Selection {
+    pub targets: Vec<Target>,
+    pub strategy: Strategy,
+    /// Empty for any.
+    pub hosts: Vec<HostPattern>,
+    /// Empty for any.
+    pub dimensions: Vec<u32>,
+    pub patterns: Patterns,
+}
+
+impl Selection {
+    pub fn hard(targets: Vec<Target>) -> Self {
+        Self { targets, ..Self::default() }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Patterns {
+    /// For the path and the query.
+    pub target: Option<Regex>,
+    pub host: Option<Regex>,
+    pub content_type: Option<Regex>,
+    /// For any one tag, or a whole line of them.
+    pub tag: Option<Regex>,
+}
+
+impl Patterns {
+    pub fn given(&self) -> impl Iterator<Item = &Regex> {
+        [&self.target, &self.host, &self.content_type, &self.tag].into_iter().flatten()
+    }
+
+    fn need_head(&self) -> bool {
+        self.content_type.is_some() || self.tag.is_some()
+    }
+
+    fn pass(&self, head: &Head) -> bool {
+        let content_type = head.headers.get(CONTENT_TYPE).map_or(&[][..], |value| value.as_bytes());
+        let mut texts = head.tags.iter().map(|tag| tag.as_bytes()).chain(tags::lines(&head.headers));
+        self.content_type.as_ref().is_none_or(|pattern| pattern.is_match(content_type))
+            && self.tag.as_ref().is_none_or(|pattern| texts.any(|text| pattern.is_match(text)))
+    }
+}
 
 /// A range of keys, on one host or on any.
 #[derive(Debug)]
@@ -16,19 +70,25 @@ pub(super) struct Span {
     host: Option<String>,
 }
 
+/// A page, and the recipe of one of its variants.
+pub type Listed = (Key, Box<str>);
+
 #[derive(Debug)]
 pub struct Purge {
     pub(super) spans: Vec<Span>,
     pub(super) tags: Vec<Box<str>>,
-    /// Limits all of it; empty for any host.
     hosts: Vec<HostPattern>,
+    dimensions: Vec<u32>,
+    patterns: Patterns,
     pub(super) strategy: Strategy,
     pub(super) at: Millis,
+    listed: Option<Mutex<HashSet<Listed>>>,
 }
 
 impl Purge {
     /// `key` gives the key that a lookup of a URL would use.
-    pub fn new(targets: Vec<Target>, hosts: Vec<HostPattern>, strategy: Strategy, key: impl Fn(&Url) -> Key) -> Self {
+    pub fn new(selection: Selection, key: impl Fn(&Url) -> Key) -> Self {
+        let Selection { targets, strategy, hosts, dimensions, patterns } = selection;
         let (mut spans, mut tags) = (Vec::new(), Vec::new());
         for target in targets {
             match target {
@@ -39,25 +99,54 @@ impl Purge {
                 Target::All => spans.push(Span { keys: Key::with_prefix(""), host: None }),
             }
         }
-        Self { spans, tags, hosts, strategy, at: clock::now() }
+        Self { spans, tags, hosts, dimensions, patterns, strategy, at: clock::now(), listed: None }
     }
 
-    /// Whether a key that was found in `span`, or by a tag, is on a host that the purge is for.
-    pub(super) fn reaches(&self, span: Option<&Span>, key: &Key) -> bool {
-        span.and_then(|span| span.host.as_ref()).is_none_or(|host| host == key.host())
-            && (self.hosts.is_empty() || self.hosts.iter().any(|pattern| pattern.specificity(key.host()).is_some()))
+    /// Has the purge list what it reaches, for [`Self::take_listed`].
+    pub fn listing(self) -> Self {
+        Self { listed: Some(Mutex::default()), ..self }
     }
 
-    /// `tags` are sorted.
-    pub(super) fn selects(&self, key: &Key, tags: &[Box<str>]) -> bool {
-        self.spans.iter().any(|span| span.keys.contains(key) && self.reaches(Some(span), key))
-            || (self.tags.iter().any(|tag| tags.binary_search(tag).is_ok()) && self.reaches(None, key))
+    pub fn take_listed(&self) -> HashSet<Listed> {
+        self.listed.as_ref().map(|listed| std::mem::take(&mut *listed.lock())).unwrap_or_default()
+    }
+
+    pub(super) fn list(&self, key: &Key, head: &Head) {
+        let wanted = self.listed.as_ref().filter(|_| !key.is_slice() && !head.provenance.recipe.is_empty());
+        if let Some(mut listed) = wanted.map(Mutex::lock).filter(|listed| listed.len() < MAX_LISTED) {
+            listed.insert((key.clone(), head.provenance.recipe.clone()));
+        }
+    }
+
+    pub(super) fn needs_heads(&self) -> bool {
+        self.listed.is_some() || self.patterns.need_head()
+    }
+
+    /// Whether a response that was found in `span`, or by a tag, passes the other tests. One whose head is unknown may.
+    pub(super) fn reaches(&self, span: Option<&Span>, key: &Key, head: Option<&Head>) -> bool {
+        let is_on_host = |host: &str| {
+            span.and_then(|span| span.host.as_ref()).is_none_or(|only| only == host)
+                && HostPattern::covers(&self.hosts, host)
+                && self.patterns.host.as_ref().is_none_or(|pattern| pattern.is_match(host.as_bytes()))
+        };
+        (key.host() == ANY_HOST || is_on_host(key.host()))
+            && (self.dimensions.is_empty() || self.dimensions.contains(&key.dimension()))
+            && self.patterns.target.as_ref().is_none_or(|pattern| pattern.is_match(key.url().target().as_bytes()))
+            && head.is_none_or(|head| self.patterns.pass(head))
+    }
+
+    /// Without a `head`, the tags are taken to be none.
+    pub(super) fn selects(&self, key: &Key, head: Option<&Head>) -> bool {
+        let is_tagged = |head: &Head| self.tags.iter().any(|tag| head.tags.binary_search(tag).is_ok());
+        self.spans.iter().any(|span| span.keys.contains(key) && self.reaches(Some(span), key, head))
+            || (head.is_some_and(is_tagged) && self.reaches(None, key, head))
     }
 
     /// Roughly the RAM that it takes.
     pub(super) fn weight(&self) -> u64 {
         let spans: usize = self.spans.iter().map(|span| 160 + 2 * span.keys.start.as_str().len()).sum();
         let tags: usize = self.tags.iter().map(|tag| 48 + tag.len()).sum();
-        (256 + 64 * self.hosts.len() + spans + tags) as u64
+        let patterns: usize = self.patterns.given().map(|pattern| 8192 + 32 * pattern.as_str().len()).sum();
+        (384 + 64 * self.hosts.len() + spans + tags + patterns) as u64
     }
 }

@@ -1,10 +1,7 @@
-//! The RAM tier: a moka cache from each key to its variants, and the indexes that let a purge find them without a scan.
+//! The RAM tier: a moka cache from each key to its variants.
 //!
 //! Reading takes no lock. Every change needs the [`Index`], which the store keeps under its lock.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::ops::Bound::{Excluded, Included, Unbounded};
-use std::ops::Range;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
@@ -14,51 +11,13 @@ use pannier_crds::purge::Strategy;
 use parking_lot::Mutex;
 
 use super::entry::Entry;
+use super::index::{Index, Variants};
+use super::survey::Usage;
 use super::sweep::Numbered;
 use crate::policy::key::Key;
 use crate::policy::vary::{MAX_VARIANTS, Selecting};
 
-/// Newest first.
-type Variants = Arc<[Arc<Entry>]>;
 type Evicted = (Arc<Key>, Variants);
-
-#[derive(Default)]
-pub(super) struct Index {
-    keys: BTreeMap<Key, Variants>,
-    tags: HashMap<Box<str>, BTreeSet<Key>>,
-}
-
-impl Index {
-    fn add(&mut self, key: &Key, variants: Variants) {
-        for tag in variants.iter().flat_map(|entry| &entry.head.tags) {
-            self.tags.entry(tag.clone()).or_default().insert(key.clone());
-        }
-        self.keys.insert(key.clone(), variants);
-    }
-
-    fn remove(&mut self, key: &Key) {
-        let Some(variants) = self.keys.remove(key) else { return };
-        for tag in variants.iter().flat_map(|entry| &entry.head.tags) {
-            if self.tags.get_mut(tag).is_some_and(|keys| keys.remove(key) && keys.is_empty()) {
-                self.tags.remove(tag);
-            }
-        }
-    }
-
-    /// The first key in `range` that sorts behind `after`.
-    pub fn next_between(&self, range: &Range<Key>, after: Option<&Key>) -> Option<Key> {
-        let start = after.map_or(Included(&range.start), Excluded);
-        self.keys.range((start, Unbounded)).next().map(|(key, _)| key).filter(|key| **key < range.end).cloned()
-    }
-
-    pub fn next_tagged(&self, tag: &str, after: Option<&Key>) -> Option<Key> {
-        self.tags.get(tag)?.range((after.map_or(Unbounded, Excluded), Unbounded)).next().cloned()
-    }
-
-    pub fn variants(&self, key: &Key) -> Vec<Arc<Entry>> {
-        self.keys.get(key).map_or_else(Vec::new, |variants| variants.to_vec())
-    }
-}
 
 pub(super) struct Ram {
     cache: moka::sync::Cache<Key, Variants>,
@@ -102,6 +61,10 @@ impl Ram {
         Some(Arc::clone(entry))
     }
 
+    pub fn usage(&self) -> Usage {
+        (self.cache.weighted_size(), self.cache.policy().max_capacity().unwrap_or(0))
+    }
+
     /// What the key's latest response varies on.
     pub fn vary(&self, key: &Key) -> Option<Vec<HeaderName>> {
         Some(self.cache.get(key)?.first()?.head.variant.names.clone())
@@ -143,12 +106,12 @@ impl Ram {
     }
 
     pub fn set(&self, index: &mut Index, key: &Key, variants: Vec<Arc<Entry>>) {
-        index.remove(key);
+        let is_on_disk = index.remove(key);
         if variants.is_empty() {
             self.cache.invalidate(key);
         } else {
             let variants = Variants::from(variants);
-            index.add(key, Arc::clone(&variants));
+            index.add(key, Arc::clone(&variants), is_on_disk);
             self.cache.insert(key.clone(), variants);
         }
     }
@@ -158,7 +121,7 @@ impl Ram {
         self.cache.run_pending_tasks();
         let evicted = std::mem::take(&mut *self.evicted.lock());
         for (key, variants) in evicted {
-            if index.keys.get(&key).is_some_and(|current| Arc::ptr_eq(current, &variants)) {
+            if index.holds(&key, &variants) {
                 index.remove(&key);
             }
         }

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use pannier_crds::purge::Strategy;
 
 use super::entry::{Entry, Identity};
-use super::ram::{Index, Ram};
+use super::index::Index;
+use super::ram::Ram;
 use super::{Purge, Ticket};
 use crate::policy::key::Key;
 
@@ -23,7 +24,7 @@ pub(super) struct Numbered {
 impl Numbered {
     /// Whether the purge selects `entry`, which came in before it.
     pub fn reaches(&self, entry: &Entry) -> bool {
-        entry.admitted() < self.ticket && self.purge.selects(&entry.key, &entry.head.tags)
+        entry.admitted() < self.ticket && self.purge.selects(&entry.key, Some(&entry.head))
     }
 }
 
@@ -59,6 +60,7 @@ impl Sweep {
             let (selected, spared): (Vec<_>, _) =
                 index.variants(key).into_iter().partition(|entry| self.of.reaches(entry));
             self.reached.extend(selected.iter().map(|entry| entry.identity()));
+            selected.iter().for_each(|entry| purge.list(key, &entry.head));
             match purge.strategy {
                 Strategy::Hard if !selected.is_empty() => ram.set(index, key, spared),
                 _ => selected.iter().for_each(|entry| entry.expire(purge.at)),

@@ -1,6 +1,6 @@
 //! The store against a plain model of it, on real files and SQLite.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use pannier_crds::host::HostPattern;
@@ -20,7 +20,11 @@ const PATHS: [&str; 3] = ["/a", "/a/b", "/ab"];
 const TAGS: [&str; 3] = ["t1", "t10", "t2"];
 
 fn key(url: &Url) -> Key {
-    Keying::new(&Rule::default()).key(url)
+    Keying::new(&Rule::default(), false).key(url)
+}
+
+fn purge(targets: Vec<Target>, strategy: Strategy) -> Arc<Purge> {
+    Purge::new(Selection { strategy, ..Selection::hard(targets) }, key).into()
 }
 
 fn url((host, path, query, _): Page) -> Url {
@@ -57,7 +61,7 @@ impl Version {
     async fn begin(&self, store: &Arc<Store>) -> Option<Fill> {
         let mut head = head(200, &format!("cache-tag: {}", self.tag));
         let request = headers(&format!("v: {}", self.page.3));
-        head.variant = Selecting { headers: &request, spelling: "" }.variant(&headers("vary: v")).unwrap();
+        head.variant = Selecting::of(&request).variant(&headers("vary: v")).unwrap();
         Fill::begin(store, store.ticket(), key(&url(self.page)), head.into(), None)?.write(&self.body).await
     }
 }
@@ -65,7 +69,7 @@ impl Version {
 /// The body of the page and whether it is stale.
 async fn read(store: &Store, page: Page) -> Option<(Bytes, bool)> {
     let request = headers(&format!("v: {}", page.3));
-    let found = store.lookup(&key(&url(page)), Selecting { headers: &request, spelling: "" }).await?;
+    let found = store.lookup(&key(&url(page)), Selecting::of(&request)).await?;
     let body = match found.body {
         Opened::Memory(bytes) => bytes,
         Opened::Disk(reader) => reader.read_all().await.unwrap().into(),
@@ -112,7 +116,7 @@ async fn the_store_holds_exactly_what_no_purge_has_overtaken() {
                     if let Some(version) = version.as_ref().filter(|_| random.bool()) {
                         assert!(read(&store, version.page).await.is_some());
                     }
-                    store.purge(Purge::new(Vec::new(), Vec::new(), Strategy::Hard, key)).await.unwrap();
+                    store.purge(purge(Vec::new(), Strategy::Hard)).await.unwrap();
                     stored.extend(version.map(|version| (version.page, version)));
                 }
                 23..27 => {
@@ -127,8 +131,18 @@ async fn the_store_holds_exactly_what_no_purge_has_overtaken() {
                     stored.retain(|_, version| survives(version));
                     filling.iter_mut().for_each(|(_, version)| drop(version.take_if(|version| !survives(version))));
                     let hosts = scope.iter().map(|host| HostPattern::parse(host).unwrap()).collect();
-                    let reached = store.purge(Purge::new(vec![target], hosts, strategy, key)).await.unwrap();
+                    let reached = store
+                        .purge(Purge::new(Selection { hosts, strategy, ..Selection::hard(vec![target]) }, key).into())
+                        .await
+                        .unwrap();
                     assert_eq!(reached, expected as u64, "seed {seed}, step {step}");
+                    let keys: HashSet<_> = stored.keys().map(|(host, path, query, _)| (host, path, query)).collect();
+                    let sizes = || stored.values().map(|it| ("cache-tag".len() + it.tag.len() + it.body.len()) as u64);
+                    let extremes = sizes().min().zip(sizes().max());
+                    assert_eq!(
+                        store.census(),
+                        Census { keys: keys.len() as u64, discovered: 0, bytes: sizes().sum(), extremes }
+                    );
                 }
                 27 => {
                     filling.clear();
@@ -161,7 +175,7 @@ async fn a_fetch_older_than_the_whole_purge_log_is_not_stored() {
     let version = Version { page: ("a.test", "/", "", 0), tag: "t", body: vec![1], is_stale: false };
     let fill = version.begin(&store).await.unwrap();
     for tag in std::iter::once("t").chain(["other"; 500]) {
-        store.purge(Purge::new(vec![Target::Tag(tag.into())], Vec::new(), Strategy::Hard, key)).await.unwrap();
+        store.purge(purge(vec![Target::Tag(tag.into())], Strategy::Hard)).await.unwrap();
     }
     fill.finish().await;
     assert_eq!(read(&store, version.page).await, None);
@@ -174,7 +188,7 @@ async fn a_large_body_that_is_read_while_it_is_being_indexed_stays() {
     let version = Version { page: ("a.test", "/", "", 0), tag: "t", body: vec![1; 1 << 20], is_stale: false };
     version.begin(&store).await.unwrap().finish().await;
     let request = headers("v: 0");
-    let reading = store.lookup(&key(&url(version.page)), Selecting { headers: &request, spelling: "" }).await.unwrap();
+    let reading = store.lookup(&key(&url(version.page)), Selecting::of(&request)).await.unwrap();
     store.close().await;
     drop(reading);
     assert!(read(&*open(dir.path()).await, version.page).await.is_some());
@@ -190,8 +204,8 @@ async fn a_purge_holds_before_the_disk_has_applied_it() {
 
     let store = open(dir.path()).await;
     // The rest of a purge's work, with the disk as yet untold.
-    let purge = Purge::new(vec![Target::All], Vec::new(), Strategy::Hard, key);
-    store.locked.lock().fence.record(Arc::new(purge));
+    let purge = purge(vec![Target::All], Strategy::Hard);
+    store.locked.lock().fence.record(purge);
     assert_eq!(read(&store, version.page).await, None);
 }
 
@@ -207,7 +221,7 @@ async fn a_large_purge_holds_before_its_sweep_and_spares_what_comes_after() {
         for n in 0..1000 {
             put(n).await;
         }
-        let done = store.purge(Purge::new(vec![target], Vec::new(), strategy, key));
+        let done = store.purge(purge(vec![target], strategy));
         let is_untouched = |entry: &Arc<Entry>| entry.expired_at().is_none();
         assert!(store.locked.lock().index.variants(&key(&url(page(999)))).iter().any(is_untouched));
         assert_eq!(read(&store, page(999)).await.map(|(_, stale)| stale), (strategy == Strategy::Soft).then_some(true));

@@ -14,7 +14,7 @@ use tokio::task::spawn_blocking;
 
 use super::chunks::{Chunks, FOLDERS, footprint};
 use super::index::Index;
-use super::{BlobWriter, Disk, DiskError, Op, Queued};
+use super::{BlobWriter, Change, Disk, DiskError, Op, Queued};
 use crate::store::Ticket;
 use crate::store::budget::Lease;
 use crate::store::entry::{Blob, Content, Entry, Identity};
@@ -23,6 +23,9 @@ use crate::store::purge::{Purge, Span};
 const BATCH: usize = 64;
 /// Restored before every operation, so that a body streaming to disk need not wait for the whole queue.
 const KEPT_FREE: u64 = 1 << 20;
+
+/// With more than this queued and a purge among it, entries that RAM holds are not written, so that the purge is quick.
+const LONG_QUEUE: usize = 512;
 
 type Result<T> = std::result::Result<T, DiskError>;
 
@@ -68,6 +71,13 @@ impl Applier {
                     return Err(DiskError::NotDurable);
                 }
                 self.make_room(KEPT_FREE).await?;
+                let is_hurried = operations.len() > LONG_QUEUE && self.disk.waiting_purges.load(Ordering::Relaxed) > 0;
+                let op = match op {
+                    Op::Put { entry, files: None } if is_hurried && matches!(entry.content, Content::Memory(_)) => {
+                        Op::Forget(entry.identity())
+                    }
+                    op => op,
+                };
                 if let Some(closed) = self.apply(op).await? {
                     return Ok(Some(closed));
                 }
@@ -85,6 +95,8 @@ impl Applier {
             Op::Put { entry, files } => self.put(&entry, files).await?,
             Op::Purge { purge, ticket, counted, done } => {
                 let reached = self.purge(&purge, &counted.await.unwrap_or_default()).await?;
+                let _ =
+                    self.disk.waiting_purges.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |n| n.checked_sub(1));
                 self.purged.push((ticket, reached, done));
             }
             Op::Forget(identity) => self.unlinked.extend(self.index.delete_variant(&identity).await?),
@@ -100,6 +112,7 @@ impl Applier {
     /// and opens the next.
     async fn checkpoint(&mut self) -> Result<()> {
         self.index.commit().await?;
+        (self.disk.on_change)(Change::Committed(self.index.census().await?, self.index.take_touched().await?));
         for (ticket, reached, done) in self.purged.drain(..) {
             self.disk.durable.store(ticket.0, Ordering::SeqCst);
             let _ = done.send(reached);
@@ -200,7 +213,14 @@ impl Applier {
         page: &[(u64, Identity)],
         counted: &HashSet<Identity>,
     ) -> Result<u64> {
-        let selected: Vec<_> = page.iter().filter(|(_, (key, _))| purge.reaches(span, key)).collect();
+        let mut selected = Vec::new();
+        for row @ (id, (key, _)) in page.iter().filter(|(_, (key, _))| purge.reaches(span, key, None)) {
+            let head = if purge.needs_heads() { self.index.head(*id).await? } else { None };
+            if head.as_ref().is_none_or(|head| purge.reaches(span, key, Some(head))) {
+                head.inspect(|head| purge.list(key, head));
+                selected.push(row);
+            }
+        }
         let ids: Vec<u64> = selected.iter().map(|(id, _)| *id).collect();
         match purge.strategy {
             Strategy::Hard => self.unlinked.extend(self.index.delete(&ids).await?),

@@ -1,5 +1,7 @@
 //! The SQLite index: every statement of the disk tier.
 
+use std::collections::HashSet;
+use std::ops::Range;
 use std::path::Path;
 
 use sqlx::sqlite::{SqliteAutoVacuum, SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
@@ -8,8 +10,10 @@ use sqlx::{ConnectOptions, Connection, SqliteConnection};
 use super::chunks::footprint;
 use super::{DiskError, record};
 use crate::clock::Millis;
+use crate::policy::head::Head;
 use crate::policy::key::Key;
 use crate::policy::vary::MAX_VARIANTS;
+use crate::store::Census;
 use crate::store::entry::{Blob, Content, Entry, Identity};
 
 pub const FILE: &str = "index.sqlite";
@@ -24,11 +28,8 @@ type EntryRow = (i64, i64, Vec<u8>, i64, Option<i64>);
 /// Id, key and variant.
 type ListedRow = (i64, String, Vec<u8>);
 
-pub struct Index(SqliteConnection);
-
-fn blobs(rows: Vec<(i64, i64)>) -> Vec<Blob> {
-    rows.into_iter().map(|(id, len)| Blob { id: id as u64, len: len as u64 }).collect()
-}
+/// With the keys whose rows have changed.
+pub struct Index(SqliteConnection, HashSet<String>);
 
 fn listed(rows: Vec<ListedRow>) -> Vec<(u64, Identity)> {
     let row =
@@ -48,7 +49,7 @@ impl Index {
             .pragma("wal_autocheckpoint", "256")
             .pragma("journal_size_limit", "1048576")
             .pragma("temp_store", "memory");
-        let mut index = Self(options.disable_statement_logging().connect().await?);
+        let mut index = Self(options.disable_statement_logging().connect().await?, HashSet::new());
         let version: u32 = sqlx::query_scalar("PRAGMA user_version").fetch_one(&mut index.0).await?;
         let pending = MIGRATIONS.get(version as usize..).ok_or_else(|| DiskError::Newer(dir.into(), version))?;
         for migration in pending {
@@ -61,7 +62,7 @@ impl Index {
 
     pub async fn open_reader(dir: &Path) -> Result<Self> {
         let options = SqliteConnectOptions::new().filename(dir.join(FILE)).read_only(true);
-        Ok(Self(options.disable_statement_logging().connect().await?))
+        Ok(Self(options.disable_statement_logging().connect().await?, HashSet::new()))
     }
 
     pub async fn close(self) {
@@ -81,6 +82,40 @@ impl Index {
     pub async fn footprint(&mut self) -> Result<u64> {
         let sql = "SELECT footprint + page_count * page_size FROM totals, pragma_page_count, pragma_page_size";
         Ok(sqlx::query_scalar::<_, i64>(sql).fetch_one(&mut self.0).await? as u64)
+    }
+
+    pub async fn census(&mut self) -> Result<Census> {
+        let sql = "SELECT keys, discovered, size, (SELECT min(size) FROM entries), (SELECT max(size) FROM entries) FROM totals";
+        let (keys, discovered, bytes, least, most): (_, _, _, Option<u64>, _) =
+            sqlx::query_as(sql).fetch_one(&mut self.0).await?;
+        Ok(Census { keys, discovered, bytes, extremes: least.zip(most) })
+    }
+
+    /// The keys whose rows have changed since the last call, each with whether it still has any.
+    pub async fn take_touched(&mut self) -> Result<Vec<(Key, bool)>> {
+        let sql = "SELECT value, EXISTS (SELECT 1 FROM entries WHERE entries.key = value) FROM json_each(?)";
+        let query = sqlx::query_as(sql).bind(serde_json::to_string(&std::mem::take(&mut self.1))?);
+        let rows: Vec<(String, bool)> = query.fetch_all(&mut self.0).await?;
+        Ok(rows.into_iter().map(|(key, is_there)| (Key::from_text(&key), is_there)).collect())
+    }
+
+    fn deleted(&mut self, rows: Vec<(i64, i64, String)>) -> Vec<Blob> {
+        let blob = |(id, len, key): (i64, i64, String)| {
+            self.1.insert(key);
+            Blob { id: id as u64, len: len as u64 }
+        };
+        rows.into_iter().map(blob).collect()
+    }
+
+    pub async fn head(&mut self, id: u64) -> Result<Option<Head>> {
+        let query = sqlx::query_scalar::<_, Vec<u8>>("SELECT head FROM entries WHERE id = ?").bind(id as i64);
+        Ok(query.fetch_optional(&mut self.0).await?.and_then(|head| record::decode(&head)))
+    }
+
+    pub async fn keys(&mut self, range: &Range<Key>, count: usize) -> Result<Vec<Key>> {
+        let sql = "SELECT DISTINCT key FROM entries WHERE key >= ? AND key < ? ORDER BY key LIMIT ?";
+        let query = sqlx::query_scalar(sql).bind(range.start.as_str()).bind(range.end.as_str()).bind(count as i64);
+        Ok(query.fetch_all(&mut self.0).await?.iter().map(|key: &String| Key::from_text(key)).collect())
     }
 
     pub async fn last_id(&mut self) -> Result<u64> {
@@ -112,13 +147,15 @@ impl Index {
         let mut displaced = self.delete_variant(&entry.identity()).await?;
         displaced.extend(self.delete(&[blob.id]).await?);
         let sql = "DELETE FROM entries WHERE id IN \
-                   (SELECT id FROM entries WHERE key = ? ORDER BY used_at DESC LIMIT -1 OFFSET ?) RETURNING id, length";
+                   (SELECT id FROM entries WHERE key = ? ORDER BY used_at DESC LIMIT -1 OFFSET ?) RETURNING id, length, key";
         let oldest = sqlx::query_as(sql).bind(entry.key.as_str()).bind(MAX_VARIANTS as i64 - 1);
-        displaced.extend(blobs(oldest.fetch_all(&mut self.0).await?));
+        let oldest = oldest.fetch_all(&mut self.0).await?;
+        displaced.extend(self.deleted(oldest));
+        self.1.insert(entry.key.as_str().into());
         displaced.retain(|old| old.id != blob.id);
 
         let head = record::encode(&entry.head)?;
-        sqlx::query("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)")
+        sqlx::query("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")
             .bind(blob.id as i64)
             .bind(entry.key.as_str())
             .bind(&entry.head.variant.digest[..])
@@ -128,6 +165,8 @@ impl Index {
             .bind(footprint(blob.len) as i64)
             .bind(entry.expired_at().map(|at| at as i64))
             .bind(entry.head.timing.received as i64)
+            .bind(entry.size() as i64)
+            .bind(entry.head.provenance.is_discovered)
             .execute(&mut self.0)
             .await?;
         if !entry.head.tags.is_empty() {
@@ -144,13 +183,15 @@ impl Index {
     }
 
     pub async fn delete(&mut self, ids: &[u64]) -> Result<Vec<Blob>> {
-        let sql = "DELETE FROM entries WHERE id IN (SELECT value FROM json_each(?)) RETURNING id, length";
-        Ok(blobs(sqlx::query_as(sql).bind(serde_json::to_string(ids)?).fetch_all(&mut self.0).await?))
+        let sql = "DELETE FROM entries WHERE id IN (SELECT value FROM json_each(?)) RETURNING id, length, key";
+        let rows = sqlx::query_as(sql).bind(serde_json::to_string(ids)?).fetch_all(&mut self.0).await?;
+        Ok(self.deleted(rows))
     }
 
     pub async fn delete_variant(&mut self, (key, variant): &Identity) -> Result<Vec<Blob>> {
-        let query = sqlx::query_as("DELETE FROM entries WHERE key = ? AND variant = ? RETURNING id, length");
-        Ok(blobs(query.bind(key.as_str()).bind(&variant[..]).fetch_all(&mut self.0).await?))
+        let query = sqlx::query_as("DELETE FROM entries WHERE key = ? AND variant = ? RETURNING id, length, key");
+        let rows = query.bind(key.as_str()).bind(&variant[..]).fetch_all(&mut self.0).await?;
+        Ok(self.deleted(rows))
     }
 
     pub async fn expire(&mut self, ids: &[u64], at: Millis) -> Result<()> {
@@ -162,7 +203,8 @@ impl Index {
     /// A page of the least recently used bodies.
     pub async fn least_used(&mut self) -> Result<Vec<Blob>> {
         let query = sqlx::query_as("SELECT id, length FROM entries ORDER BY used_at LIMIT ?").bind(PAGE);
-        Ok(blobs(query.fetch_all(&mut self.0).await?))
+        let rows: Vec<(i64, i64)> = query.fetch_all(&mut self.0).await?;
+        Ok(rows.into_iter().map(|(id, len)| Blob { id: id as u64, len: len as u64 }).collect())
     }
 
     /// A page of the entries that sort after `key` and `variant` and before `end`.

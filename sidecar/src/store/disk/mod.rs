@@ -10,6 +10,7 @@ mod writer;
 
 use std::collections::HashSet;
 use std::fmt::Display;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -24,10 +25,10 @@ use self::chunks::{Chunks, footprint};
 use self::index::Index;
 use super::budget::{Budget, Lease};
 use super::entry::{Blob, Entry, Identity};
-use super::{Purge, Ticket};
+use super::survey::Usage;
+use super::{Census, Purge, Ticket};
 use crate::clock::{self, Millis};
 use crate::policy::key::Key;
-use crate::policy::vary::Selecting;
 
 /// How long a request waits for the disk before going on without it.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -79,6 +80,15 @@ enum Op {
     Close(oneshot::Sender<()>),
 }
 
+/// What the store is told, so that it counts no key twice.
+pub enum Change {
+    /// With each key that was touched, and whether the disk now has it.
+    Committed(Census, Vec<(Key, bool)>),
+    Lost,
+}
+
+type Follower = Box<dyn Fn(Change) + Send + Sync>;
+
 /// The lease pays for the operation's place in the queue.
 type Queued = (Op, Lease);
 
@@ -99,10 +109,13 @@ pub struct Disk {
     durable: AtomicU64,
     next_id: AtomicU64,
     complained_at: AtomicU64,
+    on_change: Follower,
+    /// How many purges are in the queue.
+    waiting_purges: AtomicU64,
 }
 
 impl Disk {
-    pub async fn open(dir: PathBuf, limit: u64, backlog: u64) -> Result<Arc<Self>, DiskError> {
+    pub async fn open(dir: PathBuf, limit: u64, backlog: u64, on_change: Follower) -> Result<Arc<Self>, DiskError> {
         let (queue, operations) = mpsc::unbounded_channel();
         let budget = Budget::new(limit.saturating_sub(HEADROOM));
         let disk = Arc::new(Self {
@@ -118,6 +131,8 @@ impl Disk {
             // Ids from the clock differ from those of the files that a crash left behind.
             next_id: AtomicU64::new(clock::now() << 12),
             complained_at: AtomicU64::new(0),
+            on_change,
+            waiting_purges: AtomicU64::new(0),
         });
         writer::start(Arc::clone(&disk), dir, operations).await?;
         Ok(disk)
@@ -127,13 +142,32 @@ impl Disk {
         Ticket(self.durable.load(Ordering::SeqCst))
     }
 
-    pub async fn find(&self, key: &Key, request: Selecting<'_>) -> Option<Entry> {
-        let find = async {
+    pub fn is_open(&self) -> bool {
+        self.is_open.load(Ordering::SeqCst)
+    }
+
+    pub fn usage(&self) -> Usage {
+        (self.budget.limit() - self.budget.free(), self.budget.limit())
+    }
+
+    /// Nothing, if the tier is out of use, slow or failing.
+    async fn query<T>(&self, query: impl AsyncFnOnce(&mut Index) -> Result<Vec<T>, DiskError>) -> Vec<T> {
+        let rows = async {
             let mut reader = self.reader.lock().await;
-            let found = reader.as_mut().filter(|_| !self.spoiled.load(Ordering::SeqCst))?.find(key).await;
-            found.map_err(|error| self.complain("cannot read the index", &error)).ok()
+            let rows = query(reader.as_mut().filter(|_| !self.spoiled.load(Ordering::SeqCst))?).await;
+            rows.map_err(|error| self.complain("cannot read the index", &error)).ok()
         };
-        request.choose(timeout(PATIENCE, find).await.ok()??, |entry| &entry.head.variant)
+        timeout(PATIENCE, rows).await.ok().flatten().unwrap_or_default()
+    }
+
+    pub async fn variants(&self, key: &Key) -> Vec<Entry> {
+        let key = key.clone();
+        self.query(async move |index| index.find(&key).await).await
+    }
+
+    pub async fn keys(&self, range: &Range<Key>, count: usize) -> Vec<Key> {
+        let range = range.clone();
+        self.query(async move |index| index.keys(&range, count).await).await
     }
 
     pub async fn read(self: &Arc<Self>, blob: Blob) -> Option<BlobReader> {
@@ -142,8 +176,7 @@ impl Disk {
 
     /// A writer for a body of at least `length`, unless that is too large or the tier is out of use.
     pub fn create(self: &Arc<Self>, length: u64) -> Option<BlobWriter> {
-        (self.is_open.load(Ordering::SeqCst) && self.admits(footprint(length)))
-            .then(|| BlobWriter::new(Arc::clone(self)))
+        (self.is_open() && self.admits(footprint(length))).then(|| BlobWriter::new(Arc::clone(self)))
     }
 
     /// One body may take half of the budget, so that it cannot push out everything else.
@@ -204,6 +237,7 @@ impl Disk {
         let (done, durable) = oneshot::channel();
         let mut lease = self.backlog.lease();
         if lease.cover(purge.weight().min(self.backlog.limit() / 4)) {
+            self.waiting_purges.fetch_add(1, Ordering::Relaxed);
             let _ = self.queue.send((Op::Purge { purge, ticket, counted, done }, lease));
         } else if !self.spoiled.swap(true, Ordering::SeqCst) {
             let _ = self.queue.send((Op::Wake, lease));

@@ -3,7 +3,8 @@
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
-use crate::policy::head::{Head, Timing};
+use crate::policy::context::Canonical;
+use crate::policy::head::{Head, Provenance, Timing};
 use crate::policy::key::Key;
 use crate::policy::vary::{Digest, Variant};
 use crate::store::entry::Blob;
@@ -17,7 +18,9 @@ struct Record {
     received: u64,
     vary: Vec<String>,
     variant: Digest,
+    canonical: Option<Canonical>,
     tags: Vec<Box<str>>,
+    provenance: Provenance,
 }
 
 pub fn encode(head: &Head) -> serde_json::Result<Vec<u8>> {
@@ -29,7 +32,9 @@ pub fn encode(head: &Head) -> serde_json::Result<Vec<u8>> {
         received: head.timing.received,
         vary: head.variant.names.iter().map(HeaderName::to_string).collect(),
         variant: head.variant.digest,
+        canonical: head.variant.canonical.clone(),
         tags: head.tags.clone(),
+        provenance: head.provenance.clone(),
     })
 }
 
@@ -46,9 +51,9 @@ pub fn decode(bytes: &[u8]) -> Option<Head> {
         StatusCode::from_u16(record.status).ok()?,
         &headers,
         timing,
-        Variant { names, digest: record.variant },
+        Variant { names, canonical: record.canonical, digest: record.variant },
     );
-    head.tags = record.tags;
+    (head.tags, head.provenance) = (record.tags, record.provenance);
     Some(head)
 }
 
@@ -69,7 +74,7 @@ mod tests {
 
     #[test]
     fn format_1_reads_and_writes_unchanged() {
-        let stored = r#"{"status":404,"headers":[["a","Ã©"],["a","2"],["cache-tag","t"]],"requested":1000000000000,"received":1000000000000,"vary":[],"variant":[0,0,0,0,0,0,0,0,0,0,0,0,0,0,0,0],"tags":["t"]}"#;
+        let stored = r#"{"status":404,"headers":[["a","Ã©"],["a","2"],["cache-tag","t"]],"requested":1000000000000,"received":1000000000000,"vary":[],"variant":[0,0,0,0,0,0,0,0,0,0,0,0,0,0,0,0],"canonical":null,"tags":["t"],"provenance":{"recipe":"","refreshed_by":null,"is_discovered":false,"is_origin_timed":false}}"#;
         let original = head(404, "a: é\na: 2\ncache-tag: t");
         assert_eq!(encode(&original).unwrap(), stored.as_bytes());
         let read = decode(stored.as_bytes()).unwrap();

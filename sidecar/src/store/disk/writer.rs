@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::applier::Applier;
 use super::index::Index;
-use super::{Disk, DiskError, Op, Queued, directory};
+use super::{Change, Disk, DiskError, Op, Queued, directory};
 
 const RETRY: Duration = Duration::from_secs(2);
 
@@ -47,12 +47,14 @@ impl Writer {
         self.claim()?;
         let applier = Applier::new(Arc::clone(&self.disk), Index::open(&self.dir).await?).await?;
         *self.disk.reader.lock().await = Some(Index::open_reader(&self.dir).await?);
+        self.disk.waiting_purges.store(0, Ordering::Relaxed);
         self.disk.is_open.store(true, Ordering::SeqCst);
         Ok(applier)
     }
 
     async fn close_reader(&self) {
         self.disk.is_open.store(false, Ordering::SeqCst);
+        (self.disk.on_change)(Change::Lost);
         if let Some(reader) = self.disk.reader.lock().await.take() {
             reader.close().await;
         }

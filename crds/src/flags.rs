@@ -1,0 +1,84 @@
+//! The sidecar's settings that a pod can also give as annotations. The operator checks them with the sidecar's own
+//! parsers, so that a bad one never keeps a sidecar from starting.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use http::HeaderName;
+use ipnet::IpNet;
+
+use crate::units;
+
+type Check = fn(&str) -> Result<(), String>;
+
+/// Each is the flag `--NAME`, the variable `PANNIER_NAME` and the annotation `pannier.dev/NAME`.
+pub const PER_POD: [(&str, Check); 14] = [
+    ("default-ttl", |text| units::duration(text).map(drop)),
+    ("connect-timeout", |text| timeout(text).map(drop)),
+    ("header-timeout", |text| timeout(text).map(drop)),
+    ("idle-timeout", |text| timeout(text).map(drop)),
+    ("max-connections", |text| count(text).map(drop)),
+    ("origin-slots", |text| count(text).map(drop)),
+    ("no-cache", switch),
+    ("no-wait0-api", switch),
+    ("scheduler-control-api", switch),
+    ("purge-allow", |text| Networks::parse(text).map(drop)),
+    ("trusted-proxies", |text| Networks::parse(text).map(drop)),
+    ("purge-header", |text| header_name(text).map(drop)),
+    ("plain-purge", |text| PlainPurge::parse(text).map(drop)),
+    ("purge-rate-limit", |text| count(text).map(drop)),
+];
+
+fn switch(text: &str) -> Result<(), String> {
+    text.parse::<bool>().map(drop).map_err(|_| format!("{text:?} is neither true nor false"))
+}
+
+pub fn timeout(text: &str) -> Result<Duration, String> {
+    let is_sane = |span: &Duration| !span.is_zero() && span.as_secs() <= 365 * 86_400;
+    Some(units::duration(text)?).filter(is_sane).ok_or_else(|| "a timeout is above zero and at most a year".into())
+}
+
+pub fn count(text: &str) -> Result<u32, String> {
+    let count = text.trim().parse().ok().filter(|count| (1..=10_000_000).contains(count));
+    count.ok_or_else(|| format!("{text:?} is not a whole number from 1 to 10000000"))
+}
+
+pub fn header_name(name: &str) -> Result<HeaderName, String> {
+    let parsed = name.parse().ok().filter(|_| !name.contains(['*', '$']));
+    parsed.ok_or_else(|| format!("{name:?} is not a header name; list each name in full, with no value"))
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Networks(Vec<IpNet>);
+
+impl Networks {
+    /// Addresses and CIDR blocks, between commas or spaces.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let network = |item: &str| {
+            let parsed = item.parse().ok().or_else(|| item.parse::<IpAddr>().ok().map(IpNet::from));
+            parsed.ok_or_else(|| format!("{item:?} is not an address or a network; write it like 10.0.0.0/8,::1"))
+        };
+        text.split([',', ' ', '\n']).filter(|item| !item.is_empty()).map(network).collect::<Result<_, _>>().map(Self)
+    }
+
+    pub fn contains(&self, address: IpAddr) -> bool {
+        self.0.iter().any(|network| network.contains(&address))
+    }
+}
+
+/// Whose `PURGE` it is when no header tells.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum PlainPurge {
+    Tavern,
+    Varnish,
+}
+
+impl PlainPurge {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "tavern" => Ok(Self::Tavern),
+            "varnish" => Ok(Self::Varnish),
+            _ => Err(format!("{text:?} is neither tavern nor varnish")),
+        }
+    }
+}

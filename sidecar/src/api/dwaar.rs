@@ -1,0 +1,65 @@
+//! Dwaar's `PURGE /cache/{host}/{path}`.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{ConnectInfo, State};
+use axum::response::Response;
+use axum::routing::any;
+use http::{HeaderMap, Method, StatusCode, Uri};
+use pannier_crds::purge::Target;
+use pannier_crds::url::Url;
+use serde_json::json;
+
+use super::access::credentials;
+use super::{Api, Peer, error, reply};
+use crate::config::tokens::{Scope, Secret};
+use crate::engine::Order;
+use crate::store::Selection;
+
+pub fn routes() -> Router<Arc<Api>> {
+    Router::new().route("/cache", any(purge)).route("/cache/", any(purge)).route("/cache/{*key}", any(purge))
+}
+
+async fn purge(
+    State(api): State<Arc<Api>>,
+    ConnectInfo(peer): ConnectInfo<Peer>,
+    method: Method,
+    uri: Uri,
+    headers: HeaderMap,
+) -> Response {
+    if method != "PURGE" {
+        return error(StatusCode::METHOD_NOT_ALLOWED, "method not allowed");
+    }
+    let is_dwaar_token =
+        credentials(&headers, "Bearer").is_some_and(|given| Some(Secret::new(given)) == api.settings.dwaar_token);
+    let by = match (peer, api.authorize_bearer(&headers, Scope::InvalidationWrite)) {
+        (_, Ok(token)) => token,
+        _ if is_dwaar_token => "DWAAR_ADMIN_TOKEN".into(),
+        (Peer::Socket, _) => "the admin socket".into(),
+        _ => return error(StatusCode::UNAUTHORIZED, "unauthorized"),
+    };
+    if let Some(refusal) = api.dwaar_limit.refusal(()) {
+        return refusal;
+    }
+    if !api.engine.routes().defaults.is_caching {
+        return error(StatusCode::NOT_IMPLEMENTED, "cache not enabled");
+    }
+    let key = uri.path().strip_prefix("/cache/").unwrap_or_default();
+    let (host, path) = key.split_at(key.find('/').unwrap_or(key.len()));
+    let Ok(url) = Url::new(host, path, uri.query().unwrap_or_default()) else {
+        return error(StatusCode::BAD_REQUEST, "missing cache key — use PURGE /cache/{host}/{path}");
+    };
+    // The path may come with a slash of its own.
+    let unslashed = url
+        .path
+        .strip_prefix('/')
+        .filter(|path| path.starts_with('/'))
+        .map(|path| Url { path: path.into(), ..url.clone() });
+    let targets = unslashed.into_iter().chain([url]).map(Target::Url).collect();
+    match api.engine.purge(Order::new(Selection::hard(targets), "Dwaar", by)).await {
+        Ok(0) => reply(StatusCode::NOT_FOUND, json!({"purged": false, "reason": "not found"})),
+        Ok(_) => reply(StatusCode::OK, json!({"purged": true})),
+        Err(fault) => error(StatusCode::INTERNAL_SERVER_ERROR, &fault.to_string()),
+    }
+}

@@ -1,0 +1,151 @@
+//! `GET /wait0/explain?url=URL`: what the cache makes of one URL.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use axum::Router;
+use axum::extract::{Query, State};
+use axum::response::Response;
+use axum::routing::any;
+use http::{HeaderMap, Method, StatusCode, Uri};
+use pannier_crds::route::PathMatch;
+use pannier_crds::url::Url;
+use serde_json::{Value, json};
+
+use super::{Api, error, reply, wait0};
+use crate::clock;
+use crate::config::Rule;
+use crate::config::tokens::Scope;
+use crate::policy::freshness::Standing;
+use crate::policy::request::Ask;
+use crate::store::Entry;
+
+const MAX_TAGS: usize = 200;
+
+pub fn routes() -> Router<Arc<Api>> {
+    let handle = async |State(api): State<Arc<Api>>, method: Method, uri: Uri, headers: HeaderMap| match api
+        .authorize_bearer(&headers, Scope::StatsRead)
+    {
+        _ if method != Method::GET => wait0::only("GET"),
+        Ok(_) => explain(&api, &uri).await,
+        Err(denied) => denied.response(),
+    };
+    Router::new().route("/wait0/explain", any(handle))
+}
+
+/// A bare path is taken to be on the host that was last stored.
+pub async fn explain(api: &Api, uri: &Uri) -> Response {
+    let Query(query) = Query::<HashMap<String, String>>::try_from_uri(uri).unwrap_or_default();
+    let text = match query.get("url").map_or("", |text| text.trim()) {
+        "" => return error(StatusCode::BAD_REQUEST, "give the page as ?url=https://shop.example.com/page"),
+        path if path.starts_with('/') => format!("http://{}{path}", api.engine.likely_host()),
+        text if text.contains("://") => text.to_owned(),
+        text => format!("http://{text}"),
+    };
+    match Url::parse(&text) {
+        Ok(url) => reply(StatusCode::OK, describe(api, &url).await),
+        Err(why) => error(StatusCode::BAD_REQUEST, &why),
+    }
+}
+
+async fn describe(api: &Api, url: &Url) -> Value {
+    let (routes, store) = (api.engine.routes(), &api.engine.store);
+    let Some(rule) = routes.rule(url) else {
+        return json!({"url": url.to_string(), "rule": null, "key": null, "variants": [], "summary": meaning("no-route")});
+    };
+    let key = rule.keying.key(url);
+    let mut variants = Vec::new();
+    for id in rule.site.dimension_ids() {
+        variants.extend(
+            store
+                .variants(&key.clone().in_dimension(id))
+                .await
+                .iter()
+                .map(|(entry, in_ram)| variant(rule, entry, *in_ram)),
+        );
+    }
+    let refused = api.engine.activity.refusal(url).or_else(|| api.engine.activity.refusal(&key.url()));
+    let summary = match refused {
+        _ if rule.spec.bypass => meaning("rule"),
+        _ if !variants.is_empty() => "It is stored.",
+        Some(refused) => meaning(refused.reason),
+        None => "It is not stored: it has not been asked for, or has been purged or evicted since.",
+    };
+    let (kind, path) = match &rule.spec.path_match {
+        PathMatch::Any => ("any path", ""),
+        PathMatch::Exact(path) => ("path ", &**path),
+        PathMatch::Prefix(prefix) => ("pathPrefix ", &**prefix),
+        PathMatch::Glob(glob) => ("pathGlob ", glob.glob().glob()),
+    };
+    json!({
+        "url": url.to_string(),
+        "rule": {
+            "route": rule.site.name(),
+            "number": Some(rule.number).filter(|number| *number > 0),
+            "match": format!("{kind}{path}"),
+            "mode": rule.spec.mode,
+            "bypass": rule.spec.bypass,
+            "ttl_seconds": rule.spec.ttl.unwrap_or(routes.defaults.ttl).as_secs(),
+        },
+        "key": key.url().to_string(),
+        "variants": variants,
+        "last_refusal": refused.map(|refused| json!({
+            "reason": refused.reason,
+            "meaning": meaning(refused.reason),
+            "status": refused.status.as_u16(),
+            "at": clock::rfc3339(refused.at),
+        })),
+        "summary": summary,
+    })
+}
+
+fn variant(rule: &Rule, entry: &Entry, is_in_ram: bool) -> Value {
+    let (head, ask) = (&entry.head, Ask::new(&HeaderMap::new(), &rule.spec));
+    let standing = Standing::new(head, entry.expired_at(), &ask, rule.supplied, clock::now());
+    json!({
+        "dimension_id": entry.key.dimension(),
+        "dimension": rule.site.dimension(entry.key.dimension()).map(|dimension| &dimension.name),
+        "status": head.status.as_u16(),
+        "bytes": entry.content.size(),
+        "tier": if is_in_ram && matches!(entry.content, crate::store::Content::Memory(_)) { "memory" } else { "disk" },
+        "fresh": standing.is_fresh(),
+        "age_seconds": standing.age / 1000,
+        "ttl_seconds": standing.ttl(),
+        "hits": entry.hits.load(Ordering::Relaxed),
+        "vary": head.variant.names.iter().map(|name| name.as_str()).collect::<Vec<_>>(),
+        "asked_as": head.provenance.recipe.lines().collect::<Vec<_>>(),
+        "refreshed_by": head.provenance.refreshed_by,
+        "tags": &head.tags[..head.tags.len().min(MAX_TAGS)],
+        "tags_total": head.tags.len(),
+    })
+}
+
+/// Of a reason in `Cache-Status`.
+fn meaning(reason: &str) -> &'static str {
+    match reason {
+        "no-route" => "No route covers its host, so it is only proxied.",
+        "rule" => "Its rule bypasses the cache.",
+        "cookie" => "The request had one of the rule's bypassCookies.",
+        "header" => "The request had one of the rule's bypassHeaders.",
+        "no-store" => "The application sent Cache-Control: no-store.",
+        "private" => "The application sent Cache-Control: private.",
+        "status" => "Its status is not one that is stored.",
+        "vary" => "The application sent Vary: *.",
+        "stream" => "It is a stream, or has trailers.",
+        "authorization" => "The request had Authorization, and the response was not marked public.",
+        "personal-request" => {
+            "The request had cookies or credentials, and the application gave no lifetime. Name the session cookie in bypassCookies."
+        }
+        "set-cookie" => "The response set a cookie, and the application gave no lifetime.",
+        "no-lifetime" => "It could not be used again: it has no-cache or no lifetime.",
+        "too-many-tags" => "It has too many tags.",
+        "request" => "The request was a HEAD, or had no-store, a body or a precondition.",
+        "ignored-query" => "Its query has parameters that the key leaves out; the URL without them is fetched instead.",
+        "purged" => "A purge overtook its fetch.",
+        "no-room" => "It is too large for the cache.",
+        "partial" => "It is a range with no strong validator.",
+        "url" => "Its URL is too long, or has dot segments.",
+        _ => "The application did not answer.",
+    }
+}

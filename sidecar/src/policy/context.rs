@@ -1,0 +1,91 @@
+//! A request's *context*: the inputs that are not in the key, but that applications trust and echo into pages.
+
+use http::HeaderMap;
+use http::header::{FORWARDED, HOST};
+use serde::{Deserialize, Serialize};
+
+use super::fields::{members, split_once, unquote};
+
+/// Those that say where the visitor sees the site.
+const ADDRESS_FIELDS: [&str; 10] = [
+    "x-forwarded-host",
+    "x-forwarded-port",
+    "x-forwarded-prefix",
+    "x-forwarded-proto",
+    "x-forwarded-protocol",
+    "x-forwarded-scheme",
+    "x-forwarded-ssl",
+    "x-host",
+    "x-original-host",
+    "x-url-scheme",
+];
+
+/// Those that can make it another request altogether.
+const OVERRIDING_FIELDS: [&str; 7] = [
+    "x-forwarded-uri",
+    "x-http-method",
+    "x-http-method-override",
+    "x-method-override",
+    "x-original-uri",
+    "x-original-url",
+    "x-rewrite-url",
+];
+
+pub type Line<'a> = (&'a str, &'a [u8]);
+
+/// Sorted by name. `Forwarded` gives a line for each parameter but the clients' addresses.
+pub fn lines(request: &HeaderMap) -> Vec<Line<'_>> {
+    let mut lines = Vec::new();
+    for (name, value) in request {
+        // CGI-style servers read `_` as `-`.
+        let dashed = || name.as_str().bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
+        let mut fields = ADDRESS_FIELDS.iter().chain(&OVERRIDING_FIELDS);
+        if name.as_str().starts_with('x') && fields.any(|field| field.bytes().eq(dashed())) {
+            lines.push((name.as_str(), value.as_bytes()));
+        }
+    }
+    let parameters = members(request, FORWARDED).flat_map(|hop| hop.split(|byte| *byte == b';'));
+    let is_client = |parameter: &[u8]| {
+        let name = split_once(parameter, b'=').0.trim_ascii();
+        name.eq_ignore_ascii_case(b"for") || name.eq_ignore_ascii_case(b"by")
+    };
+    lines.extend(parameters.filter(|parameter| !is_client(parameter)).map(|parameter| ("forwarded", parameter)));
+    lines.extend(request.get(HOST).map(|host| ("host", host.as_bytes())));
+    lines.sort_by_key(|(name, _)| *name);
+    lines
+}
+
+pub fn is_address(name: &str) -> bool {
+    name == "host" || name == "forwarded" || ADDRESS_FIELDS.contains(&name)
+}
+
+/// The address for which Pannier fetched a page by itself. No client had a say in that page, so it also answers requests
+/// that leave the scheme unsaid or name a port.
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+pub struct Canonical {
+    pub scheme: Box<str>,
+    pub host: Box<str>,
+}
+
+impl Canonical {
+    /// Whether the line says nothing that this does not.
+    pub fn implies(&self, (name, value): Line) -> bool {
+        let is_host = |value: &[u8]| {
+            let port = value.get(self.host.len()..).unwrap_or_default();
+            value[..value.len() - port.len()].eq_ignore_ascii_case(self.host.as_bytes())
+                && matches!(port, [] | [b':', ..])
+        };
+        let is_scheme = |value: &[u8]| value.eq_ignore_ascii_case(self.scheme.as_bytes());
+        match (name, split_once(value.trim_ascii(), b'=')) {
+            ("host" | "x-forwarded-port", _) => true,
+            ("x-forwarded-host" | "x-original-host", _) => is_host(value),
+            ("x-forwarded-proto" | "x-forwarded-protocol" | "x-forwarded-scheme" | "x-url-scheme", _) => {
+                is_scheme(value)
+            }
+            ("x-forwarded-ssl", _) => is_scheme(if value == b"on" { b"https" } else { b"http" }),
+            ("forwarded", (b"host", Some(host))) => is_host(unquote(host)),
+            ("forwarded", (b"proto", Some(scheme))) => is_scheme(unquote(scheme)),
+            _ => false,
+        }
+    }
+}

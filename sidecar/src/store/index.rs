@@ -1,0 +1,105 @@
+//! The RAM tier's keys in order and by tag, which let a purge find its entries without a scan; and the census.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::census::{Census, Tally};
+use super::disk::Change;
+use super::entry::Entry;
+use crate::policy::key::Key;
+
+/// Newest first.
+pub(super) type Variants = Arc<[Arc<Entry>]>;
+
+struct Slot {
+    variants: Variants,
+    is_on_disk: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Index {
+    keys: BTreeMap<Key, Slot>,
+    tags: HashMap<Box<str>, BTreeSet<Key>>,
+    /// Of the keys that the disk does not have.
+    ram_only: Tally,
+    on_disk: Census,
+}
+
+impl Index {
+    pub fn add(&mut self, key: &Key, variants: Variants, is_on_disk: bool) {
+        for tag in variants.iter().flat_map(|entry| &entry.head.tags) {
+            self.tags.entry(tag.clone()).or_default().insert(key.clone());
+        }
+        if !is_on_disk {
+            self.ram_only.add(&variants);
+        }
+        self.keys.insert(key.clone(), Slot { variants, is_on_disk });
+    }
+
+    /// Returns whether the key was known to be on disk.
+    pub fn remove(&mut self, key: &Key) -> bool {
+        let Some(Slot { variants, is_on_disk }) = self.keys.remove(key) else { return false };
+        for tag in variants.iter().flat_map(|entry| &entry.head.tags) {
+            if self.tags.get_mut(tag).is_some_and(|keys| keys.remove(key) && keys.is_empty()) {
+                self.tags.remove(tag);
+            }
+        }
+        if !is_on_disk {
+            self.ram_only.remove(&variants);
+        }
+        is_on_disk
+    }
+
+    pub fn set_on_disk(&mut self, key: &Key, is_on_disk: bool) {
+        if let Some(slot) = self.keys.get_mut(key) {
+            slot.set_on_disk(is_on_disk, &mut self.ram_only);
+        }
+    }
+
+    pub fn follow(&mut self, change: Change) {
+        match change {
+            Change::Committed(census, keys) => {
+                self.on_disk = census;
+                keys.iter().for_each(|(key, is_on_disk)| self.set_on_disk(key, *is_on_disk));
+            }
+            Change::Lost => {
+                self.on_disk = Census::default();
+                self.keys.values_mut().for_each(|slot| slot.set_on_disk(false, &mut self.ram_only));
+            }
+        }
+    }
+
+    pub fn census(&self) -> Census {
+        self.on_disk.plus(self.ram_only.census())
+    }
+
+    /// The first key in `range` that sorts behind `after`.
+    pub fn next_between(&self, range: &Range<Key>, after: Option<&Key>) -> Option<Key> {
+        let start = after.map_or(Included(&range.start), Excluded);
+        self.keys.range((start, Unbounded)).next().map(|(key, _)| key).filter(|key| **key < range.end).cloned()
+    }
+
+    pub fn next_tagged(&self, tag: &str, after: Option<&Key>) -> Option<Key> {
+        self.tags.get(tag)?.range((after.map_or(Unbounded, Excluded), Unbounded)).next().cloned()
+    }
+
+    pub fn variants(&self, key: &Key) -> Vec<Arc<Entry>> {
+        self.keys.get(key).map_or_else(Vec::new, |slot| slot.variants.to_vec())
+    }
+
+    pub fn holds(&self, key: &Key, variants: &Variants) -> bool {
+        self.keys.get(key).is_some_and(|slot| Arc::ptr_eq(&slot.variants, variants))
+    }
+}
+
+impl Slot {
+    fn set_on_disk(&mut self, is_on_disk: bool, ram_only: &mut Tally) {
+        match (std::mem::replace(&mut self.is_on_disk, is_on_disk), is_on_disk) {
+            (false, true) => ram_only.remove(&self.variants),
+            (true, false) => ram_only.add(&self.variants),
+            _ => {}
+        }
+    }
+}

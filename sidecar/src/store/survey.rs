@@ -1,0 +1,58 @@
+//! Looking at what the store holds, without using it.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{Census, Entry, Store};
+use crate::policy::key::Key;
+
+const PAGE: usize = 256;
+
+/// A tier's use and its budget, in bytes.
+pub type Usage = (u64, u64);
+
+impl Store {
+    /// Of both tiers, with each key counted once.
+    pub fn census(&self) -> Census {
+        self.locked.lock().index.census()
+    }
+
+    pub fn memory_usage(&self) -> Usage {
+        self.ram.usage()
+    }
+
+    pub fn disk_usage(&self) -> Usage {
+        self.disk.as_ref().map_or((0, 0), |disk| disk.usage())
+    }
+
+    /// Whether the data directory is this process's to write in.
+    pub fn has_disk(&self) -> bool {
+        self.disk.as_ref().is_some_and(|disk| disk.is_open())
+    }
+
+    /// The first few keys of either tier in `range`, in order.
+    pub async fn keys(&self, range: &Range<Key>) -> Vec<Key> {
+        let mut keys = BTreeSet::new();
+        if let Some(disk) = &self.disk {
+            keys.extend(disk.keys(range, PAGE).await);
+        }
+        let index = &self.locked.lock().index;
+        let in_ram = std::iter::successors(index.next_between(range, None), |key| index.next_between(range, Some(key)));
+        keys.extend(in_ram.take(PAGE));
+        keys.into_iter().take(PAGE).collect()
+    }
+
+    /// The key's responses, each with whether RAM has it. Those that a purge has just reached may be among them.
+    pub async fn variants(&self, key: &Key) -> Vec<(Arc<Entry>, bool)> {
+        let mut all: Vec<_> = self.locked.lock().index.variants(key).into_iter().map(|entry| (entry, true)).collect();
+        if let Some(disk) = &self.disk {
+            for entry in disk.variants(key).await {
+                if all.iter().all(|(other, _)| other.head.variant != entry.head.variant) {
+                    all.push((Arc::new(entry), false));
+                }
+            }
+        }
+        all
+    }
+}

@@ -1,0 +1,207 @@
+//! Warm-up: finds the pages that routes and rules want fetched, and feeds them to the scheduler a few at a time.
+
+mod crawl;
+mod progress;
+mod sitemap;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
+use pannier_crds::route::{KeepWarm, PathMatch, Warmup};
+use pannier_crds::url::{Location, Upstream, Url};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, timeout_at};
+use tokio_util::sync::CancellationToken;
+
+pub use self::progress::Board;
+use self::progress::Run;
+use crate::config::{Rule, Site};
+use crate::engine::Engine;
+use crate::policy::head::Cause;
+use crate::policy::key::Key;
+use crate::scheduler::{Failure, Job};
+
+/// The URLs that a route's warm-up lists; `None` until its first run has found them.
+type Pages = watch::Receiver<Option<Arc<[Box<str>]>>>;
+
+pub struct Warmer {
+    pub engine: Arc<Engine>,
+    pub board: Arc<Board>,
+    /// The bytes that one route's list of URLs may take.
+    pub budget: usize,
+}
+
+impl Warmer {
+    /// Follows the routes for good, starting over when they change. `ready` fires when the first runs have ended or have
+    /// had their time.
+    pub async fn run(self: Arc<Self>, ready: CancellationToken) {
+        let (began, mut changes) = (Instant::now(), self.engine.route_changes());
+        loop {
+            self.board.clear();
+            self.engine.discovery.clear();
+            let (mut tasks, mut first_runs) = (JoinSet::new(), Vec::new());
+            for (place, (site, rules)) in self.engine.routes().sites().enumerate() {
+                let (list, pages) = watch::channel(site.warmup.is_none().then(Arc::default));
+                if let Some(warmup) = &site.warmup {
+                    let (run, ended) = (self.board.add(site.name()), CancellationToken::new());
+                    tasks.spawn(Arc::clone(&self).warm_route(
+                        place,
+                        Arc::clone(site),
+                        warmup.clone(),
+                        list,
+                        run,
+                        ended.clone(),
+                    ));
+                    first_runs.push((site.name(), warmup.ready_timeout, ended));
+                }
+                for (rule, keep_warm) in rules.iter().filter_map(|rule| Some((rule, rule.spec.keep_warm?))) {
+                    let run = self.board.add(format!("{}, rule {}", site.name(), rule.number));
+                    tasks.spawn(Arc::clone(&self).keep_warm(Arc::clone(rule), keep_warm, pages.clone(), run));
+                }
+            }
+            let awaited = first_runs.into_iter().map(async |(name, patience, ended)| {
+                let deadline = began + Duration::min(patience, Duration::from_secs(86_400));
+                if !patience.is_zero()
+                    && timeout_at(deadline, ended.cancelled()).await.is_err()
+                    && !ready.is_cancelled()
+                {
+                    tracing::warn!(
+                        of = name,
+                        "ready before the warm-up has ended, which goes on; see warmup.readyTimeout"
+                    );
+                }
+            });
+            tokio::select! {
+                _ = changes.changed() => continue,
+                _ = join_all(awaited) => ready.cancel(),
+            }
+            if changes.changed().await.is_err() {
+                return;
+            }
+        }
+    }
+
+    async fn warm_route(
+        self: Arc<Self>,
+        place: usize,
+        site: Arc<Site>,
+        warmup: Warmup,
+        list: watch::Sender<Option<Arc<[Box<str>]>>>,
+        run: Run,
+        ended: CancellationToken,
+    ) {
+        sleep(warmup.initial_delay).await;
+        loop {
+            listening(&site.upstream).await;
+            run.begin();
+            let pages = self.discover(place, &site, &warmup, &run).await;
+            list.send_replace(Some(Arc::clone(&pages)));
+            if !warmup.discover_only {
+                let is_first = !ended.is_cancelled();
+                run.expect(pages.len());
+                stream::iter(0..pages.len())
+                    .for_each_concurrent(warmup.concurrency, |index| self.warm_page(&pages[index], is_first, &run))
+                    .await;
+            }
+            run.finish();
+            ended.cancel();
+            sleep(warmup.every.unwrap_or(Duration::MAX)).await;
+        }
+    }
+
+    /// The pages that the route caches, each once: its own paths, and then those of its sitemaps.
+    async fn discover(&self, place: usize, site: &Arc<Site>, warmup: &Warmup, run: &Run) -> Arc<[Box<str>]> {
+        let (routes, mut listed) =
+            (self.engine.routes(), crawl::pages(&self.engine, site, warmup, self.budget, run).await);
+        let rule = |page: &str| Url::parse(page).ok().and_then(|url| Some((routes.rule(&url)?, url)));
+        let is_foreign = |page: &str| rule(page).is_none_or(|(rule, _)| !Arc::ptr_eq(&rule.site, site));
+        if let Some(page) = listed.iter().find(|page| is_foreign(page)) {
+            run.count(
+                page,
+                Err(Failure {
+                    why: "left out, with any others on a host that is not this route's".into(),
+                    is_transient: false,
+                }),
+            );
+            run.expect(1);
+        }
+        let key = |page: &str| {
+            rule(page)
+                .filter(|(rule, _)| !rule.spec.bypass && !is_foreign(page))
+                .map(|(rule, url)| rule.keying.key(&url))
+        };
+        self.engine.discovery.set(place, listed.iter().filter_map(|page| key(page)));
+        listed.splice(0..0, warmup.pages.iter().map(|page| page.to_string().into()));
+        let mut seen = std::collections::HashSet::new();
+        listed.retain(|page| {
+            key(page).is_some_and(|key| seen.insert(crate::policy::vary::digest(key.as_str().as_bytes())))
+        });
+        listed.into()
+    }
+
+    /// In each of its dimensions. A first run passes over what is fresh.
+    async fn warm_page(&self, page: &str, is_first: bool, run: &Run) {
+        let Ok(Location { address, url }) = Location::parse(page) else { return };
+        let mut attempt = Ok(());
+        for job in self.engine.jobs(&url, |_| true, &address.to_string(), Cause::Warmup) {
+            if !is_first || !self.engine.is_warm(&job).await {
+                attempt = attempt.and(self.engine.scheduler.attempt(job).await);
+            }
+        }
+        run.count(&page, attempt);
+    }
+
+    async fn keep_warm(self: Arc<Self>, rule: Arc<Rule>, settings: KeepWarm, mut pages: Pages, run: Run) {
+        let is_ours = |url: &Url| self.engine.routes().rule(url).is_some_and(|other| Arc::ptr_eq(other, &rule));
+        loop {
+            let listed = pages.borrow_and_update().clone();
+            run.begin();
+            let mut keys = match &rule.spec.path_match {
+                PathMatch::Exact(path) => Key::with_path(path),
+                PathMatch::Prefix(prefix) => Key::with_prefix(prefix),
+                PathMatch::Any | PathMatch::Glob(_) => Key::with_prefix(""),
+            };
+            while let stored = self.engine.store.keys(&keys).await
+                && let Some(last) = stored.last()
+            {
+                keys.start = last.successor();
+                let is_current = |key: &Key| rule.keying.key(&key.url()).in_dimension(key.dimension()) == *key;
+                let ours = stored.iter().filter(|key| is_ours(&key.url()) && is_current(key));
+                let jobs: Vec<Job> = ours.map(|key| self.engine.job(key, "", Cause::Warmup)).collect();
+                run.expect(jobs.len());
+                stream::iter(jobs).for_each_concurrent(settings.concurrency, |job| self.attempt(job, &run)).await;
+            }
+            let all = listed.clone().unwrap_or_default();
+            let ours: Vec<_> =
+                (0..all.len()).filter(|index| Url::parse(&all[*index]).is_ok_and(|url| is_ours(&url))).collect();
+            run.expect(ours.len());
+            stream::iter(ours)
+                .for_each_concurrent(settings.concurrency, |index| self.warm_page(&all[index], true, &run))
+                .await;
+            run.finish();
+            // The first list does not wait for the pause.
+            tokio::select! {
+                () = sleep(settings.every) => {}
+                Ok(()) = pages.changed(), if listed.is_none() => {}
+            }
+        }
+    }
+
+    async fn attempt(&self, job: Job, run: &Run) {
+        let url = job.url.clone();
+        let attempt = self.engine.scheduler.attempt(job).await;
+        run.count(&url, attempt);
+    }
+}
+
+/// In a pod, the application starts only after the sidecar has.
+async fn listening(upstream: &Upstream) {
+    let port =
+        upstream.authority.port_u16().unwrap_or(if upstream.scheme == http::uri::Scheme::HTTPS { 443 } else { 80 });
+    while tokio::net::TcpStream::connect((upstream.authority.host().trim_matches(['[', ']']), port)).await.is_err() {
+        sleep(Duration::from_millis(250)).await;
+    }
+}
