@@ -137,7 +137,7 @@ impl Exchange {
     pub fn without_origin(&self, lookup: &mut Lookup) -> Option<Answer> {
         if let Some(found) = lookup.found.take_if(|found| self.standing(&found.entry).is_servable()) {
             if !self.standing(&found.entry).is_usable() {
-                self.refresh_behind();
+                self.refresh_stale(&found.entry);
             }
             return Some(self.hit(found));
         }

@@ -34,6 +34,17 @@ fn lasting(why: impl Into<String>) -> Failure {
 }
 
 impl Exchange {
+    /// A canonical page is refreshed as one, or it would stay stale for all visitors unlike this one.
+    pub fn refresh_stale(&self, entry: &Entry) {
+        if entry.head.variant.canonical.is_none() {
+            return self.refresh_behind();
+        }
+        self.engine.scheduler.hurry(&self.key, || {
+            let work = Arc::clone(&self.engine).work(self.engine.job(&self.key, &entry.head.provenance.recipe, Cause::User));
+            Some(Box::pin(async { drop(work.await) }))
+        });
+    }
+
     /// Fetches the keyed URL into the store, without this request waiting for it.
     pub fn refresh_behind(&self) {
         self.engine.scheduler.hurry(&self.key, || {
