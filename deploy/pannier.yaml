@@ -4,6 +4,22 @@ kind: Namespace
 metadata:
   name: pannier-system
 ---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: pannier
+  labels:
+    app.kubernetes.io/name: pannier
+    app.kubernetes.io/instance: pannier
+    app.kubernetes.io/version: "0.1.0"
+  namespace: pannier-system
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: pannier
+      app.kubernetes.io/instance: pannier
+---
 apiVersion: v1
 kind: ServiceAccount
 metadata:
@@ -44,6 +60,9 @@ spec:
       type: string
     - jsonPath: .status.conditions[?(@.type=='Ready')].reason
       name: Reason
+      type: string
+    - jsonPath: .status.conditions[?(@.type=='InPath')].status
+      name: In-Path
       type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
@@ -299,6 +318,11 @@ spec:
                     maxProperties: 64
                     type: object
                 type: object
+              shared:
+                description: |-
+                  The selected pods are one cache: a miss asks the replica that owns the page, and each of the application's
+                  values lives at one replica and is reached through any.
+                type: boolean
               stripTags:
                 description: Remove Surrogate-Key and Cache-Tag from responses too. By default they stay, for a CDN in front.
                 type: boolean
@@ -370,7 +394,9 @@ spec:
             properties:
               conditions:
                 default: []
-                description: 'Accepted: the spec is valid. Ready: every selected pod runs this generation.'
+                description: |-
+                  Accepted: the spec is valid. Ready: every selected pod runs this generation. InPath: no Service or NetworkPolicy
+                  keeps traffic from the sidecars.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -503,13 +529,41 @@ spec:
               all:
                 description: Purge every response.
                 type: boolean
+              dimensions:
+                description: Limits the purge to these dimensions of a route; 0 is for the clients that match none.
+                items:
+                  format: int32
+                  minimum: 0.0
+                  type: integer
+                maxItems: 32
+                type: array
+              matching:
+                description: Limits the purge to the responses that match each of these regular expressions.
+                properties:
+                  contentType:
+                    description: For the response's Content-Type.
+                    nullable: true
+                    type: string
+                  host:
+                    description: For the host, without its port.
+                    nullable: true
+                    type: string
+                  tag:
+                    description: For any one tag, or a whole header line of them.
+                    nullable: true
+                    type: string
+                  url:
+                    description: For the path and the query.
+                    nullable: true
+                    type: string
+                type: object
               paths:
                 description: Paths, on any host and with any query.
                 items:
                   maxLength: 8192
                   pattern: ^/
                   type: string
-                maxItems: 1024
+                maxItems: 4096
                 type: array
               prefixes:
                 description: Path prefixes such as /static/, on any host, or URL prefixes such as https://shop.example.com/static/.
@@ -517,7 +571,7 @@ spec:
                   maxLength: 8192
                   pattern: ^(/|[Hh][Tt][Tt][Pp][Ss]?://)
                   type: string
-                maxItems: 1024
+                maxItems: 4096
                 type: array
               refresh:
                 description: Fetch what was purged again, in the background. The purge is Complete without waiting for that.
@@ -543,10 +597,10 @@ spec:
                   maxLength: 1024
                   minLength: 1
                   type: string
-                maxItems: 1024
+                maxItems: 4096
                 type: array
               ttlSecondsAfterFinished:
-                description: Deletes this object that long after it is Complete. Without it, the object stays.
+                description: Deletes this object that long after it is Complete or has Failed. Without it, the object stays.
                 format: int32
                 maximum: 2147483647.0
                 minimum: 0.0
@@ -558,7 +612,7 @@ spec:
                   maxLength: 8192
                   pattern: ^[Hh][Tt][Tt][Pp][Ss]?://
                   type: string
-                maxItems: 1024
+                maxItems: 4096
                 type: array
             type: object
             x-kubernetes-validations:
@@ -684,19 +738,6 @@ metadata:
     app.kubernetes.io/instance: pannier
     app.kubernetes.io/version: "0.1.0"
 rules:
-  - apiGroups: [""]
-    resources: [pods]
-    verbs: [list, watch]
-  - apiGroups: [pannier.dev]
-    resources: [cacheroutes]
-    verbs: [list, watch]
-  # Deleting is for ttlSecondsAfterFinished.
-  - apiGroups: [pannier.dev]
-    resources: [cachepurges]
-    verbs: [list, watch, delete]
-  - apiGroups: [pannier.dev]
-    resources: [cacheroutes/status, cachepurges/status]
-    verbs: [patch]
   # To learn which pod a sidecar is.
   - apiGroups: [authentication.k8s.io]
     resources: [tokenreviews]
@@ -706,6 +747,48 @@ rules:
     resources: [mutatingwebhookconfigurations]
     resourceNames: [pannier]
     verbs: [list, watch, update]
+---
+# What it needs in each namespace that it serves.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: pannier-served
+  labels:
+    app.kubernetes.io/name: pannier
+    app.kubernetes.io/instance: pannier
+    app.kubernetes.io/version: "0.1.0"
+rules:
+  - apiGroups: [""]
+    resources: [pods, services]
+    verbs: [list, watch]
+  - apiGroups: [networking.k8s.io]
+    resources: [networkpolicies]
+    verbs: [list, watch]
+  - apiGroups: [pannier.dev]
+    resources: [cacheroutes]
+    verbs: [list, watch]
+  # Creating is for relays, and deleting for ttlSecondsAfterFinished.
+  - apiGroups: [pannier.dev]
+    resources: [cachepurges]
+    verbs: [list, watch, create, delete]
+  - apiGroups: [pannier.dev]
+    resources: [cacheroutes/status, cachepurges/status]
+    verbs: [patch]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: pannier-served
+  labels:
+    app.kubernetes.io/name: pannier
+    app.kubernetes.io/instance: pannier
+    app.kubernetes.io/version: "0.1.0"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: pannier-served}
+subjects:
+  - {kind: ServiceAccount, name: pannier, namespace: pannier-system}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -737,6 +820,13 @@ rules:
   - apiGroups: [""]
     resources: [secrets]
     verbs: [create]
+  # The ledgers of purges, and leader election.
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [get, list, create, update]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [get, create, update]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -778,7 +868,7 @@ metadata:
     app.kubernetes.io/version: "0.1.0"
   namespace: pannier-system
 spec:
-  replicas: 1
+  replicas: 2
   # Gives the Service time to route to the webhook, so that pods created just after an install are injected.
   minReadySeconds: 3
   selector:
@@ -792,6 +882,14 @@ spec:
         app.kubernetes.io/instance: pannier
     spec:
       serviceAccountName: pannier
+      topologySpreadConstraints:
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: pannier
+              app.kubernetes.io/instance: pannier
       containers:
         - name: operator
           image: "localhost/pannier:0.1.0"
@@ -803,11 +901,14 @@ spec:
             - --sidecar-pull-policy=IfNotPresent
             - --sidecar-memory=128Mi
             - --sidecar-disk=1Gi
+          # Gives the Service time to stop sending it injections.
+          lifecycle:
+            preStop: {sleep: {seconds: 3}}
           ports:
             - {name: webhook, containerPort: 9443}
             - {name: sync, containerPort: 9444}
             - {name: health, containerPort: 9090}
-          # The health port opens once the cluster is listed and the webhook has its CA.
+          # The health port opens once the webhook has its CA.
           startupProbe:
             httpGet: {path: /health, port: health}
             periodSeconds: 1
@@ -848,6 +949,9 @@ webhooks:
     # Without the operator, a pod starts uncached and still serves.
     failurePolicy: Ignore
     timeoutSeconds: 5
+    # Another injector may add the application's port, or probes that name it.
+    reinvocationPolicy: IfNeeded
+    namespaceSelector: {}
     objectSelector:
       matchLabels: {pannier.dev/inject: "true"}
     rules:

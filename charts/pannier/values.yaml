@@ -13,6 +13,10 @@ sidecar:
   disk: 1Gi
 
 operator:
+  # One leads; all answer the webhook.
+  replicas: 2
+  # The namespaces to serve, which must exist. With none, it serves all.
+  namespaces: []
   # How long a CachePurge may be pending before it is marked Failed.
   purgeDeadline: 10m
   resources:
@@ -21,3 +25,7 @@ operator:
   nodeSelector: {}
   tolerations: []
   priorityClassName: ""
+
+# Lets only labelled pods of the served namespaces reach the sync port.
+networkPolicy:
+  enabled: false

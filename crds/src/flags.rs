@@ -8,15 +8,17 @@ use http::HeaderName;
 use ipnet::IpNet;
 
 use crate::units;
+use crate::url::Upstream;
 
 type Check = fn(&str) -> Result<(), String>;
 
 /// Each is the flag `--NAME`, the variable `PANNIER_NAME` and the annotation `pannier.dev/NAME`.
-pub const PER_POD: [(&str, Check); 14] = [
+pub const PER_POD: [(&str, Check); 15] = [
     ("default-ttl", |text| units::duration(text).map(drop)),
     ("connect-timeout", |text| timeout(text).map(drop)),
     ("header-timeout", |text| timeout(text).map(drop)),
     ("idle-timeout", |text| timeout(text).map(drop)),
+    ("upload-timeout", |text| timeout(text).map(drop)),
     ("max-connections", |text| count(text).map(drop)),
     ("origin-slots", |text| count(text).map(drop)),
     ("no-cache", switch),
@@ -63,6 +65,28 @@ impl Networks {
 
     pub fn contains(&self, address: IpAddr) -> bool {
         self.0.iter().any(|network| network.contains(&address))
+    }
+}
+
+/// Where a pod's owner lets routes send its traffic.
+#[derive(Clone, Debug, Default)]
+pub struct Upstreams(Vec<String>);
+
+impl Upstreams {
+    /// `HOST:PORT`, or `HOST` for any port, or `*`; between commas or spaces.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let one = |item: &str| match item {
+            "*" => Ok(item.into()),
+            _ => Upstream::parse(&format!("http://{item}"))
+                .map(|upstream| upstream.authority.as_str().to_ascii_lowercase())
+                .map_err(|_| format!("{item:?} is not HOST or HOST:PORT")),
+        };
+        text.split([',', ' ', '\n']).filter(|item| !item.is_empty()).map(one).collect::<Result<_, _>>().map(Self)
+    }
+
+    pub fn allows(&self, upstream: &Upstream) -> bool {
+        let host = upstream.authority.host().to_ascii_lowercase();
+        ["*".into(), format!("{host}:{}", upstream.port()), host].iter().any(|form| self.0.contains(form))
     }
 }
 

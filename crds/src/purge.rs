@@ -1,13 +1,15 @@
 //! `CachePurge`: what every replica must forget. Field comments become the CRD's documentation.
 
+use regex::bytes::Regex;
 use serde::{Deserialize, Serialize};
 
 use crate::invalid::{Invalid, parse_each};
-use crate::is_default;
 use crate::url::{self, Url};
+use crate::{is_default, pattern};
 
 /// The limit on each list of things to purge.
-const MAX_ITEMS: usize = 1024;
+pub const MAX_ITEMS: usize = 4096;
+pub const MAX_ROUTES: usize = 64;
 
 /// What to purge. A response is purged if any of urls, paths, prefixes, tags and all selects it.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
@@ -33,7 +35,7 @@ const MAX_ITEMS: usize = 1024;
 pub struct CachePurgeSpec {
     /// Limits the purge to the pods and hosts of these CacheRoutes. The default is every sidecar in the namespace.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[cfg_attr(feature = "kube", schemars(length(max = 64), inner(length(min = 1, max = 253))))]
+    #[cfg_attr(feature = "kube", schemars(length(max = MAX_ROUTES), inner(length(min = 1, max = 253))))]
     pub routes: Vec<String>,
     /// Full URLs: this host, path and query, whatever the scheme and port.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -56,16 +58,60 @@ pub struct CachePurgeSpec {
     /// Purge every response.
     #[serde(default, skip_serializing_if = "is_default")]
     pub all: bool,
+    /// Limits the purge to these dimensions of a route; 0 is for the clients that match none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[cfg_attr(feature = "kube", schemars(length(max = 32), inner(range(min = 0))))]
+    pub dimensions: Vec<i32>,
+    /// Limits the purge to the responses that match each of these regular expressions.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub matching: Matching,
     /// Hard deletes the responses. Soft makes them stale: they are revalidated, or served where stale ones may be.
     #[serde(default)]
     pub strategy: Strategy,
     /// Fetch what was purged again, in the background. The purge is Complete without waiting for that.
     #[serde(default, skip_serializing_if = "is_default")]
     pub refresh: bool,
-    /// Deletes this object that long after it is Complete. Without it, the object stays.
+    /// Deletes this object that long after it is Complete or has Failed. Without it, the object stays.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[cfg_attr(feature = "kube", schemars(range(min = 0, max = i32::MAX)))]
     pub ttl_seconds_after_finished: Option<i32>,
+}
+
+/// Regular expressions, which may match anywhere in their text.
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[cfg_attr(feature = "kube", derive(schemars::JsonSchema))]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct Matching {
+    /// For the path and the query.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub url: Option<String>,
+    /// For the host, without its port.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub host: Option<String>,
+    /// For the response's Content-Type.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub content_type: Option<String>,
+    /// For any one tag, or a whole header line of them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tag: Option<String>,
+}
+
+impl Matching {
+    /// In the order of the fields.
+    pub fn compile(&self) -> Result<[Option<Regex>; 4], Invalid> {
+        let compile = |name: &str, text: &Option<String>| {
+            text.as_deref()
+                .map(pattern::regex)
+                .transpose()
+                .map_err(|why| Invalid::new(format!("spec.matching.{name}"), why))
+        };
+        Ok([
+            compile("url", &self.url)?,
+            compile("host", &self.host)?,
+            compile("contentType", &self.content_type)?,
+            compile("tag", &self.tag)?,
+        ])
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
@@ -107,6 +153,7 @@ impl CachePurgeSpec {
         targets.extend(parse_each("spec.prefixes", &self.prefixes, MAX_ITEMS, prefix)?);
         targets.extend(parse_each("spec.tags", &self.tags, MAX_ITEMS, tag)?);
         targets.extend(self.all.then_some(Target::All));
+        self.matching.compile()?;
         if targets.is_empty() {
             return Err(Invalid::new("spec", NOTHING_SELECTED));
         }

@@ -13,7 +13,8 @@ pub const MAX_PENDING_PODS: usize = 20;
 pub struct CacheRouteStatus {
     /// The generation of the spec that this status describes.
     pub observed_generation: i64,
-    /// Accepted: the spec is valid. Ready: every selected pod runs this generation.
+    /// Accepted: the spec is valid. Ready: every selected pod runs this generation. InPath: no Service or NetworkPolicy
+    /// keeps traffic from the sidecars.
     #[serde(default)]
     #[schemars(length(max = 8), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,

@@ -1,13 +1,16 @@
 //! The messages between the operator and a sidecar: lines of JSON on one TLS stream.
 //!
 //! The sidecar opens with [`Hello`]. The operator then sends the whole [`Assignment`], when it changes and at every
-//! heartbeat, and the sidecar answers each with a whole [`Report`], so a reconnect needs no repair.
+//! heartbeat. The sidecar answers each with a whole [`Report`], and also sends one when it has purges to relay. So a
+//! reconnect needs no repair.
 //!
-//! Unknown fields of a message are ignored; unknown fields of a spec are not, so a sidecar refuses
-//! a route or purge that it does not fully understand.
+//! Sidecars outlive upgrades of the operator, which therefore takes every version up to its own. Unknown fields of a
+//! message are ignored, and missing ones are empty. Unknown fields of a spec are not ignored: a sidecar refuses a route
+//! that it does not fully understand, and for such a purge it drops everything.
 
 use std::collections::BTreeMap;
 use std::io;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -22,32 +25,99 @@ use tokio_util::codec::{FramedRead, LinesCodec};
 pub const VERSION: u32 = 1;
 /// The audience of the service-account token with which a sidecar proves which pod it is.
 pub const AUDIENCE: &str = "pannier.dev/sync";
+pub const PEER_PORT: u16 = 6191;
 /// How often the operator repeats an assignment.
 pub const HEARTBEAT: Duration = Duration::from_secs(10);
 /// A stream that is silent for this long is dead.
 pub const SILENCE: Duration = Duration::from_secs(30);
 
-#[derive(Deserialize, Serialize)]
+#[derive(Default, Deserialize, Serialize)]
+#[serde(default)]
 pub struct Hello {
     pub version: u32,
     pub token: String,
+    pub report: Report,
 }
 
 #[derive(Debug, Deserialize, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub enum FromOperator {
-    Assigned(Assignment),
+    Assigned(Box<Assignment>),
+    /// This replica does not lead; another connection may reach the one that does.
+    Standby,
     /// Why the operator is closing the stream.
     Refused(String),
 }
 
 /// What one sidecar must do. It applies the purges before the routes.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[serde(default)]
 pub struct Assignment {
     /// In order of precedence.
     pub routes: Vec<AssignedRoute>,
     /// Purges that the sidecar has not acknowledged.
     pub purges: Vec<AssignedPurge>,
+    /// It cannot be told what the sidecar has missed, so that must drop every response.
+    pub is_lost: bool,
+    /// Where the sidecar is once it has applied the purges. `None` if there are more to come.
+    pub cursor: Option<Cursor>,
+    /// The acknowledged purges that the sidecar must go on reporting. It may forget the others.
+    pub remembered: Vec<Revision>,
+    /// One of the routes selects other pods too.
+    pub has_replicas: bool,
+    /// The name of the last [`Relay`] that has been taken over.
+    pub relayed: Option<String>,
+    /// Those of [`Report::awaited`] that are Complete.
+    pub completed: Vec<String>,
+    /// Both are there if any of the routes is shared.
+    pub sharing: Option<Sharing>,
+    pub identity: Option<Identity>,
+}
+
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+pub struct Sharing {
+    /// The members of each shared route, by its name.
+    pub groups: BTreeMap<String, Vec<Member>>,
+    pub view: View,
+    /// Every pod has let go of the objects that the view gives to another.
+    pub is_settled: bool,
+}
+
+/// Names the route over whose pods objects hash, and the set of those pods.
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+pub struct View {
+    pub route: String,
+    pub owners: String,
+}
+
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+pub struct Member {
+    /// Of the pod.
+    pub uid: String,
+    pub address: SocketAddr,
+    /// The same for pods of one version of the application.
+    pub template: String,
+    pub takes_pages: bool,
+    pub takes_objects: bool,
+}
+
+/// What a sidecar proves its pod to its peers with, in PEM.
+#[derive(Clone, Deserialize, PartialEq, Serialize)]
+pub struct Identity {
+    pub uid: String,
+    pub certificate: String,
+    pub key: String,
+}
+
+impl std::fmt::Debug for Identity {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.debug_struct("Identity").field("uid", &self.uid).finish_non_exhaustive()
+    }
+}
+
+/// The name in a pod's certificate.
+pub fn peer_name(uid: &str) -> String {
+    format!("{uid}.peer.pannier.internal")
 }
 
 /// Names one generation of one object.
@@ -73,10 +143,38 @@ pub struct AssignedPurge {
 
 /// What a sidecar made of its latest assignment.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[serde(default)]
 pub struct Report {
     pub routes: BTreeMap<Revision, Result<(), String>>,
     /// `Ok` acknowledges the purge, with the number of entries that it reached.
     pub purges: BTreeMap<Revision, Result<u64, String>>,
+    /// How many assignments it has answered on this stream.
+    pub answered: u64,
+    /// It has applied all purges before this place. `None` for a sidecar that has nothing to catch up on.
+    pub cursor: Option<Cursor>,
+    pub relay: Option<Relay>,
+    /// The names of relays whose completion someone waits for.
+    pub awaited: Vec<String>,
+    /// It holds no objects that this view gives to another.
+    pub view: Option<View>,
+}
+
+/// A place in a namespace's ledger of purges.
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
+pub struct Cursor {
+    pub ledger: String,
+    pub position: u64,
+}
+
+/// Starts the name of a relay, and 32 hexadecimal digits follow.
+pub const RELAY_PREFIX: &str = "relay-";
+
+/// Purges that a sidecar has had over HTTP, for the other replicas.
+#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+pub struct Relay {
+    pub name: String,
+    /// A [`crate::purge::CachePurgeSpec`].
+    pub spec: Value,
 }
 
 /// The reading half of a stream.

@@ -191,6 +191,10 @@ impl Upstream {
         }
         Ok(Self { scheme, authority })
     }
+
+    pub fn port(&self) -> u16 {
+        self.authority.port_u16().unwrap_or(if self.scheme == Scheme::HTTPS { 443 } else { 80 })
+    }
 }
 
 impl fmt::Display for Upstream {

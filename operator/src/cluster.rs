@@ -1,95 +1,182 @@
-//! The operator's mirror of the cluster, and word of which namespace has changed.
+//! What the leading operator knows of the cluster, and word of which namespace has changed.
 
-use std::fmt::Debug;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use futures_util::{Stream, StreamExt, stream};
-use k8s_openapi::api::core::v1::Pod;
-use kube::{Api, Client, Resource, ResourceExt};
-use kube_runtime::reflector::{self, Store};
-use kube_runtime::{WatchStreamExt, watcher};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use k8s_openapi::NamespaceResourceScope;
+use k8s_openapi::api::core::v1::{Pod, Service};
+use k8s_openapi::api::networking::v1::NetworkPolicy;
+use kube::core::PartialObjectMeta;
+use kube::{Api, Client, ResourceExt};
+use kube_runtime::WatchStreamExt;
+use kube_runtime::watcher::{self, Config, Event, watcher};
 use pannier_crds::purge::CachePurge;
 use pannier_crds::route::CacheRoute;
-use serde::de::DeserializeOwned;
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
 
+use crate::injection::LABEL;
+use crate::ledger::Ledgers;
+use crate::mirror::{Change, Mirror, Mirrored};
 use crate::pod;
 use crate::sidecars::Sidecars;
 
-/// The namespace in which something changed, or `None` if it may have been anywhere.
-pub type Change = Option<String>;
-
-/// A kind of object that is mirrored.
-pub trait Mirrored: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static {}
-impl<K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static> Mirrored for K {}
-
 pub struct Cluster {
-    pub routes: Store<CacheRoute>,
-    pub purges: Store<CachePurge>,
-    pub pods: Store<Pod>,
+    pub routes: Mirror<CacheRoute>,
+    pub purges: Mirror<CachePurge>,
+    /// Those with the label.
+    pub labelled: Mirror<Pod>,
+    /// These three are watched only where there is a route. The pods are made from their metadata.
+    all_pods: Mirror<Pod>,
+    pub services: Mirror<Service>,
+    pub policies: Mirror<NetworkPolicy>,
     pub sidecars: Sidecars,
-    changes: broadcast::Sender<Change>,
+    pub ledgers: Ledgers,
+    /// Of what goes into assignments, and of what goes into statuses.
+    for_sidecars: broadcast::Sender<Change>,
+    for_statuses: broadcast::Sender<Change>,
+}
+
+fn api<K: Mirrored<Scope = NamespaceResourceScope>>(client: &Client, scope: &Change) -> Api<K> {
+    scope.as_ref().map_or_else(|| Api::all(client.clone()), |namespace| Api::namespaced(client.clone(), namespace))
+}
+
+fn all<K: Mirrored<Scope = NamespaceResourceScope>>(
+    client: &Client,
+    scope: &Change,
+) -> impl Stream<Item = watcher::Result<Event<K>>> + use<K> {
+    watcher(api::<K>(client, scope), Config::default()).modify(|object| object.managed_fields_mut().clear())
 }
 
 impl Cluster {
-    /// Returns once everything has been listed.
-    pub async fn watch(client: &Client, tasks: &mut JoinSet<()>) -> anyhow::Result<Arc<Self>> {
-        let changes = broadcast::Sender::new(1024);
-        let cluster = Self {
-            routes: mirror(client, &changes, |_| {}, tasks),
-            purges: mirror(client, &changes, |_| {}, tasks),
-            pods: mirror(client, &changes, pod::trim, tasks),
+    /// Of the `namespaces`, or of all if there are none. Returns once everything has been listed.
+    pub async fn watch(client: &Client, namespaces: &[String], tasks: &mut JoinSet<()>) -> anyhow::Result<Arc<Self>> {
+        let (for_sidecars, for_statuses) = (broadcast::Sender::new(1024), broadcast::Sender::new(1024));
+        let (both, statuses) = ([&for_sidecars, &for_statuses], [&for_statuses]);
+        let cluster = Arc::new(Self {
+            routes: Mirror::new(&both),
+            purges: Mirror::new(&both),
+            labelled: Mirror::new(&both),
+            all_pods: Mirror::new(&statuses),
+            services: Mirror::new(&statuses),
+            policies: Mirror::new(&statuses),
             sidecars: Sidecars::default(),
-            changes,
-        };
-        cluster.routes.wait_until_ready().await?;
-        cluster.purges.wait_until_ready().await?;
-        cluster.pods.wait_until_ready().await?;
-        Ok(Arc::new(cluster))
-    }
-
-    /// The changes from now on.
-    pub fn changes(&self) -> impl Stream<Item = Change> + use<> {
-        stream::unfold(self.changes.subscribe(), |mut changes| async {
-            match changes.recv().await {
-                Ok(change) => Some((change, changes)),
-                Err(RecvError::Lagged(_)) => Some((None, changes.resubscribe())),
-                Err(RecvError::Closed) => None,
-            }
-        })
-    }
-
-    pub fn announce(&self, namespace: &str) {
-        let _ = self.changes.send(Some(namespace.to_owned()));
-    }
-}
-
-/// The objects in `namespace`, or in all with `None`.
-pub fn within<K: Mirrored>(store: &Store<K>, namespace: Option<&str>) -> Vec<Arc<K>> {
-    let mut objects = store.state();
-    objects.retain(|object| namespace.is_none() || object.meta().namespace.as_deref() == namespace);
-    objects
-}
-
-fn mirror<K: Mirrored>(
-    client: &Client,
-    changes: &broadcast::Sender<Change>,
-    trim: fn(&mut K),
-    tasks: &mut JoinSet<()>,
-) -> Store<K> {
-    let ((store, writer), changes) = (reflector::store(), changes.clone());
-    let events = watcher(Api::<K>::all(client.clone()), watcher::Config::default()).default_backoff();
-    tasks.spawn(events.modify(trim).reflect(writer).for_each(move |event| {
-        match event {
-            Ok(watcher::Event::Apply(object) | watcher::Event::Delete(object)) => {
-                drop(changes.send(object.namespace()))
-            }
-            Ok(watcher::Event::InitDone) => drop(changes.send(None)),
-            Ok(_) => {}
-            Err(error) => tracing::warn!(%error, "cannot watch {}", K::plural(&())),
+            ledgers: Ledgers::load(client).await?,
+            for_sidecars: for_sidecars.clone(),
+            for_statuses: for_statuses.clone(),
+        });
+        let scopes = namespaces.iter().cloned().map(Some).chain(namespaces.is_empty().then_some(None));
+        let mut listings = Vec::new();
+        for scope in scopes {
+            let [routes, purges, pods] = std::array::from_fn(|_| CancellationToken::new());
+            listings.extend([routes.clone(), purges.clone(), pods.clone()]);
+            let labelled =
+                watcher(api(client, &scope), Config::default().labels(&format!("{LABEL}=true"))).modify(pod::trim);
+            tasks.spawn(cluster.routes.clone().follow(scope.clone(), all(client, &scope), routes));
+            tasks.spawn(cluster.purges.clone().follow(scope.clone(), all(client, &scope), purges));
+            tasks.spawn(cluster.labelled.clone().follow(scope, labelled, pods));
         }
-        std::future::ready(())
-    }));
-    store
+        futures_util::future::join_all(listings.iter().map(CancellationToken::cancelled)).await;
+        let listed = CancellationToken::new();
+        tasks.spawn(Arc::clone(&cluster).watch_around_routes(client.clone(), listed.clone()));
+        listed.cancelled().await;
+        Ok(cluster)
+    }
+
+    /// `listed` fires when the pods of the namespaces that have routes now have been seen.
+    async fn watch_around_routes(self: Arc<Self>, client: Client, listed: CancellationToken) {
+        let (mut changes, mut watched) =
+            (std::pin::pin!(self.assignment_changes()), HashMap::<String, JoinSet<()>>::new());
+        loop {
+            let wanted: HashSet<_> = self.routes.within(None).iter().filter_map(|route| route.namespace()).collect();
+            for (namespace, mut watches) in
+                watched.extract_if(|namespace, _| !wanted.contains(namespace)).collect::<Vec<_>>()
+            {
+                watches.shutdown().await;
+                let scope = Some(namespace);
+                self.all_pods.prune(&scope, &HashSet::new());
+                self.services.prune(&scope, &HashSet::new());
+                self.policies.prune(&scope, &HashSet::new());
+            }
+            let mut listings = Vec::new();
+            for namespace in wanted {
+                let (scope, pods) = (Some(namespace.clone()), CancellationToken::new());
+                watched.entry(namespace).or_insert_with(|| {
+                    listings.push(pods.clone());
+                    let running = Config::default().fields("status.phase!=Succeeded,status.phase!=Failed");
+                    let metadata = watcher(api::<PartialObjectMeta<Pod>>(&client, &scope), running).map_ok(as_pods);
+                    let mut watches = JoinSet::new();
+                    watches.spawn(self.all_pods.clone().follow(scope.clone(), metadata, pods));
+                    watches.spawn(self.services.clone().follow(
+                        scope.clone(),
+                        all(&client, &scope),
+                        CancellationToken::new(),
+                    ));
+                    watches.spawn(self.policies.clone().follow(
+                        scope.clone(),
+                        all(&client, &scope),
+                        CancellationToken::new(),
+                    ));
+                    watches
+                });
+            }
+            listed
+                .run_until_cancelled(futures_util::future::join_all(listings.iter().map(CancellationToken::cancelled)))
+                .await;
+            listed.cancel();
+            changes.next().await;
+        }
+    }
+
+    /// A pod whose label has been taken off still has its sidecar, and is still here.
+    pub fn pods(&self, namespace: Option<&str>) -> Vec<Arc<Pod>> {
+        let mut pods = self.labelled.within(namespace);
+        let known: HashSet<_> = pods.iter().map(|pod| pod::uid(pod)).collect();
+        let others: Vec<_> =
+            self.all_pods.within(namespace).into_iter().filter(|pod| !known.contains(pod::uid(pod))).collect();
+        pods.extend(others);
+        pods
+    }
+
+    pub fn pod(&self, namespace: &str, name: &str) -> Option<Arc<Pod>> {
+        self.labelled.get(namespace, name).or_else(|| self.all_pods.get(namespace, name))
+    }
+
+    /// From now on.
+    pub fn assignment_changes(&self) -> impl Stream<Item = Change> + use<> {
+        changes(&self.for_sidecars)
+    }
+
+    pub fn status_changes(&self) -> impl Stream<Item = Change> + use<> {
+        changes(&self.for_statuses)
+    }
+
+    /// One sidecar's answer seldom concerns the others, and waking them all for each would cost the square of their number.
+    pub fn announce(&self, namespace: &str, concerns_sidecars: bool) {
+        for listener in [&self.for_statuses].into_iter().chain(concerns_sidecars.then_some(&self.for_sidecars)) {
+            let _ = listener.send(Some(namespace.to_owned()));
+        }
+    }
+}
+
+fn as_pods(event: Event<PartialObjectMeta<Pod>>) -> Event<Pod> {
+    match event {
+        Event::Apply(partial) => Event::Apply(pod::from_metadata(partial.metadata)),
+        Event::Delete(partial) => Event::Delete(pod::from_metadata(partial.metadata)),
+        Event::InitApply(partial) => Event::InitApply(pod::from_metadata(partial.metadata)),
+        Event::Init => Event::Init,
+        Event::InitDone => Event::InitDone,
+    }
+}
+
+fn changes(sender: &broadcast::Sender<Change>) -> impl Stream<Item = Change> + use<> {
+    stream::unfold(sender.subscribe(), |mut changes| async {
+        match changes.recv().await {
+            Ok(change) => Some((change, changes)),
+            Err(RecvError::Lagged(_)) => Some((None, changes.resubscribe())),
+            Err(RecvError::Closed) => None,
+        }
+    })
 }

@@ -1,5 +1,6 @@
 //! Which routes and purges go to which pod. Pure; every argument is of one namespace.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::Pod;
@@ -8,6 +9,8 @@ use pannier_crds::purge::CachePurge;
 use pannier_crds::route::CacheRoute;
 use pannier_crds::sync::{AssignedPurge, AssignedRoute, Assignment, Report, Revision};
 use serde_json::json;
+
+use crate::ledger::{Entry, Ledger};
 
 /// The most purges in one assignment; the rest follow as those are acknowledged.
 const MAX_PURGES: usize = 8;
@@ -47,36 +50,77 @@ fn scope(purge: &CachePurge, routes: &[Arc<CacheRoute>], pod: &Pod) -> Option<Ve
     (!hosts.is_empty()).then_some(hosts)
 }
 
-/// `purge` as it is sent to `pod`. The revision names the hosts too: an answer says nothing of hosts added since.
-pub fn for_pod(purge: &CachePurge, routes: &[Arc<CacheRoute>], pod: &Pod) -> Option<AssignedPurge> {
+/// Under which `pod` answers `purge`, with the hosts. It names those too: an answer says nothing of hosts added since.
+pub fn for_pod(purge: &CachePurge, routes: &[Arc<CacheRoute>], pod: &Pod) -> Option<(Revision, Vec<String>)> {
     let hosts = scope(purge, routes, pod)?;
-    let revision = format!("{} {}", revision(purge), hosts.join(","));
-    Some(AssignedPurge { name: purge.name_any(), revision, hosts, spec: json!(purge.spec) })
+    Some((format!("{} {}", revision(purge), hosts.join(",")), hosts))
 }
 
-/// Whether an answer under `answered` is to `purge`.
-pub fn answers(answered: &Revision, purge: &CachePurge) -> bool {
-    answered.split(' ').next() == Some(&revision(purge))
+/// The revision of the purge that an answer is to.
+fn answered(answer: &Revision) -> &str {
+    answer.split(' ').next().unwrap_or_default()
 }
 
-/// `report` is what the pod's sidecar has answered so far.
-pub fn assignment(pod: &Pod, routes: &[Arc<CacheRoute>], purges: &[Arc<CachePurge>], report: &Report) -> Assignment {
+/// All but for sharing and relaying. `report` is the sidecar's last.
+pub fn assignment(
+    pod: &Pod,
+    routes: &[Arc<CacheRoute>],
+    purges: &[Arc<CachePurge>],
+    ledger: &Ledger,
+    report: &Report,
+) -> Assignment {
     let mut own: Vec<_> = routes.iter().filter(|route| selects(route, pod)).collect();
     own.sort_by_key(|route| (route.creation_timestamp(), route.name_any()));
-    let route = |route: &Arc<CacheRoute>| AssignedRoute {
+    let route = |route: &&Arc<CacheRoute>| AssignedRoute {
         name: route.name_any(),
-        revision: revision(&**route),
+        revision: revision(&***route),
         spec: json!(route.spec),
     };
 
-    let mut open: Vec<_> = purges.iter().filter(|purge| is_open(purge) && purge.spec.validate().is_ok()).collect();
-    open.sort_by_key(|purge| (purge.creation_timestamp(), purge.name_any()));
-    let mut due: Vec<_> = open.into_iter().filter_map(|purge| for_pod(purge, routes, pod)).collect();
-    due.retain(|purge| !matches!(report.purges.get(&purge.revision), Some(Ok(_))));
-    // Those that the sidecar has refused go last, so that they cannot hold up the others.
-    due.sort_by_key(|purge| report.purges.contains_key(&purge.revision));
-    due.truncate(MAX_PURGES);
-    Assignment { routes: own.into_iter().map(route).collect(), purges: due }
+    // What it has missed: purges after its place in the ledger that are for it, and that it has not answered.
+    let by_revision: HashMap<_, _> = purges.iter().map(|purge| (revision(&**purge), purge)).collect();
+    let acknowledged: HashSet<_> =
+        report.purges.iter().filter(|(_, answer)| answer.is_ok()).map(|(key, _)| answered(key)).collect();
+    let since = report.cursor.as_ref().and_then(|cursor| ledger.since(cursor));
+    let may_be_for_it =
+        |entry: &&Entry| entry.routes.is_empty() || own.iter().any(|route| entry.routes.contains(&route.name_any()));
+    let missed = since.unwrap_or_default().iter().filter(may_be_for_it).map(|entry| &*entry.revision);
+    let mut missed: HashSet<_> = missed.filter(|revision| !acknowledged.contains(revision)).collect();
+    let is_lost = since.is_none() || missed.iter().any(|revision| !by_revision.contains_key(*revision));
+    if is_lost {
+        missed.clear();
+    }
+
+    let wanted = by_revision.iter().filter(|(revision, purge)| is_open(purge) || missed.contains(revision.as_str()));
+    let mut due: Vec<_> = wanted.filter_map(|(_, purge)| Some((*purge, for_pod(purge, routes, pod)?))).collect();
+    due.retain(|(purge, (revision, _))| {
+        !matches!(report.purges.get(revision), Some(Ok(_))) && purge.spec.validate().is_ok()
+    });
+    due.sort_by_key(|(purge, _)| (purge.creation_timestamp(), purge.name_any()));
+    let cursor = (is_lost || due.len() <= MAX_PURGES).then(|| ledger.end());
+    let assign = |(purge, (revision, hosts)): (&Arc<CachePurge>, _)| AssignedPurge {
+        name: purge.name_any(),
+        revision,
+        hosts,
+        spec: json!(purge.spec),
+    };
+
+    let is_needed = |answer: &&Revision| {
+        by_revision.get(answered(answer)).is_some_and(|purge| is_open(purge))
+            || since.unwrap_or_default().iter().any(|entry| entry.revision == answered(answer))
+    };
+    let is_complete =
+        |name: &&String| purges.iter().any(|purge| purge.metadata.name.as_ref() == Some(name) && !is_open(purge));
+    Assignment {
+        routes: own.iter().map(route).collect(),
+        purges: due.into_iter().take(MAX_PURGES).map(assign).collect(),
+        is_lost,
+        cursor,
+        remembered: report.purges.keys().filter(is_needed).cloned().collect(),
+        has_replicas: own.iter().any(|route| route.status.as_ref().is_none_or(|status| status.pods_selected > 1)),
+        completed: report.awaited.iter().filter(is_complete).cloned().collect(),
+        ..Assignment::default()
+    }
 }
 
 #[cfg(test)]
@@ -89,10 +133,44 @@ mod tests {
         let routes = [route("b", "shop", &["b.test"]), route("a", "shop", &[]), route("blog", "blog", &[])];
         let purges = [purge("all", &[]), purge("of-b", &["b"]), purge("of-blog", &["blog"]), purge("done", &[])];
         let report = Report { purges: [("done/1 ".into(), Ok(1))].into(), ..Report::default() };
-        let assigned = assignment(&pod("p", "shop"), &routes, &purges, &report);
+        let assigned = assignment(&pod("p", "shop"), &routes, &purges, &Ledger::default(), &report);
         assert_eq!(assigned.routes.iter().map(|route| &route.name).collect::<Vec<_>>(), ["a", "b"]);
         let purges: Vec<_> = assigned.purges.iter().map(|purge| (&purge.name[..], purge.hosts.join(","))).collect();
         assert_eq!(purges, [("all", String::new()), ("of-b", "b.test".into())]);
+    }
+
+    #[test]
+    fn a_sidecar_catches_up_from_its_place_in_the_ledger_or_is_told_that_it_is_lost() {
+        let complete = |name| {
+            let status = json!({"observedGeneration": 1, "podsTargeted": 0, "podsAcknowledged": 0, "pods": "", "entriesPurged": 0, "completionTime": "2001-01-01T00:00:00Z"});
+            Arc::new(CachePurge { status: serde_json::from_value(status).ok(), ..(*purge(name, &[])).clone() })
+        };
+        let entry = |(name, routes): (&str, &[&str])| Entry {
+            revision: format!("{name}/1"),
+            routes: routes.iter().map(|it| it.to_string()).collect(),
+        };
+        let entries = [("deleted", &[][..]), ("deleted-of-blog", &["blog"]), ("kept", &[])].map(entry).into();
+        let (ledger, purges) = (
+            Ledger { id: "l".into(), dropped: 10, entries, ..Ledger::default() },
+            [complete("in-git"), complete("kept")],
+        );
+        for (id, position, answer, expected) in [
+            ("l", 13, "", ""),
+            ("l", 11, "", "kept"),
+            ("l", 11, "kept/1 ", ""),
+            ("l", 10, "deleted/1 ", "kept"),
+            ("l", 10, "", "lost"),
+            ("l", 9, "deleted/1 ", "lost"),
+            ("l", 14, "", "lost"),
+            ("other", 13, "", "lost"),
+        ] {
+            let cursor = Some(pannier_crds::sync::Cursor { ledger: id.into(), position });
+            let report = Report { cursor, purges: [(answer.into(), Ok(0))].into(), ..Report::default() };
+            let assigned = assignment(&pod("p", "shop"), &[route("shop", "shop", &[])], &purges, &ledger, &report);
+            let told: String =
+                assigned.purges.iter().map(|purge| &*purge.name).chain(assigned.is_lost.then_some("lost")).collect();
+            assert_eq!((&*told, assigned.cursor), (expected, Some(ledger.end())), "{id} {position} {answer}");
+        }
     }
 
     #[test]

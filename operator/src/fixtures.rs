@@ -18,7 +18,7 @@ pub fn pod(name: &str, app: &str) -> Arc<Pod> {
     let status =
         json!({"name": "pannier", "containerID": "1", "image": "", "imageID": "", "ready": true, "restartCount": 0});
     let spec = json!({"containers": [], "initContainers": [{"name": "pannier"}]});
-    object(name, app, json!({"spec": spec, "status": {"initContainerStatuses": [status]}}))
+    object(name, app, json!({"spec": spec, "status": {"podIP": "10.0.0.1", "initContainerStatuses": [status]}}))
 }
 
 pub fn route(name: &str, app: &str, hosts: &[&str]) -> Arc<CacheRoute> {

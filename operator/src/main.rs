@@ -8,10 +8,16 @@ mod authority;
 mod cluster;
 mod controllers;
 mod delivery;
+mod election;
 #[cfg(test)]
 mod fixtures;
 mod injection;
+mod ledger;
+mod membership;
+mod mirror;
 mod pod;
+mod reach;
+mod relay;
 mod run;
 mod sidecars;
 mod sync;

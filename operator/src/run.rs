@@ -1,7 +1,7 @@
 //! `pannier-operator run`: the flags, and the wiring of the parts.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, bail};
@@ -15,11 +15,12 @@ use tokio::task::JoinSet;
 
 use crate::authority::Authority;
 use crate::cluster::Cluster;
+use crate::election::Election;
 use crate::injection::{self, Template};
 use crate::tls::Tls;
-use crate::{controllers, sync};
+use crate::{controllers, ledger, sync};
 
-/// Of the Service and the webhook configuration.
+/// Of the Service, the Lease and the webhook configuration.
 const NAME: &str = "pannier";
 const WEBHOOK_PORT: u16 = 9443;
 const SYNC_PORT: u16 = 9444;
@@ -30,20 +31,31 @@ pub struct Settings {
     /// How long a purge may be pending before it is marked Failed.
     #[arg(long, env = "PANNIER_PURGE_DEADLINE", value_name = "TIME", default_value = "10m", value_parser = units::duration)]
     purge_deadline: Duration,
+    /// The namespaces to serve, separated by commas. The default is all.
+    #[arg(long, env = "PANNIER_NAMESPACES", value_name = "NAMES", value_delimiter = ',')]
+    namespaces: Vec<String>,
     #[command(flatten)]
     sidecar: injection::Settings,
 }
 
 pub async fn run(settings: Settings) -> anyhow::Result<()> {
     let mut terminate = signal(SignalKind::terminate())?;
-    tokio::select! {
-        ended = serve(settings) => ended,
+    let client = Client::try_default().await.context("cannot reach Kubernetes")?;
+    let election = Election::new(&client, NAME, std::env::var("HOSTNAME").context("HOSTNAME is not set")?);
+    let ended = tokio::select! {
+        ended = serve(client, &election, settings) => ended,
         _ = terminate.recv() => Ok(()),
-    }
+    };
+    // All work has stopped, so another replica may take over at once.
+    let _ = tokio::time::timeout(Duration::from_secs(2), election.pass_to(None)).await;
+    ended
 }
 
-async fn serve(Settings { purge_deadline, sidecar }: Settings) -> anyhow::Result<()> {
-    let client = Client::try_default().await.context("cannot reach Kubernetes")?;
+async fn serve(
+    client: Client,
+    election: &Election,
+    Settings { purge_deadline, namespaces, sidecar }: Settings,
+) -> anyhow::Result<()> {
     let host = format!("{NAME}.{}.svc", client.default_namespace());
     let authority = Authority::load_or_create(&client, &format!("{NAME}-ca")).await?;
     let ca = authority.certificate.clone();
@@ -53,18 +65,39 @@ async fn serve(Settings { purge_deadline, sidecar }: Settings) -> anyhow::Result
     // Every task runs for good, so one that ends takes the process with it.
     let mut tasks = JoinSet::new();
     tasks.spawn(Arc::clone(&tls).renew());
-    tasks.spawn(injection::serve(bind(WEBHOOK_PORT).await?, Arc::clone(&tls), template));
-    let trusted = injection::keep_trusted(&client, NAME.into(), ca, &mut tasks);
-    // A sidecar must not be told that it has no routes merely because they have not been listed yet.
-    let cluster = Cluster::watch(&client, &mut tasks).await?;
-    tasks.spawn(sync::serve(bind(SYNC_PORT).await?, tls, client.clone(), Arc::clone(&cluster)));
-    controllers::start(client, cluster, purge_deadline, &mut tasks);
-    trusted.cancelled().await;
-
+    tasks.spawn(injection::serve(bind(WEBHOOK_PORT).await?, Arc::clone(&tls), client.clone(), template));
+    let server = Arc::new(sync::Server { client: client.clone(), tls, cluster: OnceLock::new() });
+    tasks.spawn(Arc::clone(&server).serve(bind(SYNC_PORT).await?));
+    injection::keep_trusted(&client, NAME.into(), ca, &mut tasks).cancelled().await;
     let health = axum::serve(bind(HEALTH_PORT).await?, Router::new().route("/health", get(async || "ok")));
     tasks.spawn(async { drop(health.await) });
     tracing::info!("ready");
-    tasks.join_next().await.transpose()?;
+
+    let lead = async {
+        let mut tasks = JoinSet::new();
+        let cluster = Cluster::watch(&client, &namespaces, &mut tasks).await?;
+        tasks.spawn(ledger::keep(Arc::clone(&cluster)));
+        tasks.spawn(sync::tidy(Arc::clone(&cluster)));
+        controllers::start(
+            client.clone(),
+            Arc::clone(server.cluster.get_or_init(|| cluster)),
+            purge_deadline,
+            &mut tasks,
+        );
+        tracing::info!("leading");
+        anyhow::Ok(tasks.join_next().await.transpose()?)
+    };
+    let term = async {
+        election.win().await;
+        tokio::select! {
+            ended = lead => ended,
+            () = election.hold() => bail!("lost the lease"),
+        }
+    };
+    tokio::select! {
+        ended = tasks.join_next() => ended.transpose()?,
+        ended = term => ended?,
+    };
     bail!("a task ended unexpectedly")
 }
 

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::convert::Infallible;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -12,113 +12,173 @@ use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec};
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::PostParams;
 use kube::{Api, Client};
-use kube_runtime::reflector::ObjectRef;
-use pannier_crds::sync::{self, Assignment, FromOperator, Hello, Receiver, Report};
+use pannier_crds::sync::{self, Assignment, FromOperator, Hello, Identity, Receiver, Report};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep_until};
 
-use crate::cluster::{Cluster, within};
-use crate::tls::Tls;
-use crate::{delivery, pod};
+use crate::cluster::Cluster;
+use crate::tls::{RENEWAL, Tls};
+use crate::{delivery, membership, pod, relay};
 
-const MAX_MESSAGE: usize = 256 << 10;
+const MAX_MESSAGE: usize = 2 << 20;
 /// How often the records of pods that are gone are dropped.
 const TIDY: Duration = Duration::from_secs(60);
 
-struct Identity {
+pub struct Server {
+    pub client: Client,
+    pub tls: Arc<Tls>,
+    /// Set once this replica leads, and has listed everything: a sidecar must not be told that it has no routes merely
+    /// because they have not been seen yet.
+    pub cluster: OnceLock<Arc<Cluster>>,
+}
+
+/// One sidecar's stream.
+struct Session<'a> {
+    server: &'a Server,
+    cluster: &'a Cluster,
     namespace: String,
     name: String,
     uid: String,
+    report: Report,
+    identity: Option<(Instant, Identity)>,
+    /// The name of its last relay that has been made.
+    relayed: Option<String>,
 }
 
-pub async fn serve(listener: TcpListener, tls: Arc<Tls>, client: Client, cluster: Arc<Cluster>) {
-    let tidying = tidy(Arc::clone(&cluster));
-    let serving = tls.serve(listener, |stream| async move {
-        let (reader, mut writer) = tokio::io::split(stream);
-        let mut receiver = Receiver::new(reader, MAX_MESSAGE);
-        let Ok(hello) = receiver.receive().await else { return };
-        let error = match authenticate(client, hello).await {
-            Ok(identity) => {
-                let Err(error) = follow(&cluster, &identity, &mut receiver, &mut writer).await;
-                tracing::info!(namespace = identity.namespace, pod = identity.name, "sidecar left: {error:#}");
-                cluster.announce(&identity.namespace);
-                error
-            }
-            Err(error) => {
-                tracing::warn!("refused a sidecar: {error:#}");
-                error
-            }
+impl Server {
+    pub async fn serve(self: Arc<Self>, listener: TcpListener) {
+        let tls = Arc::clone(&self.tls);
+        let serving = tls.serve(listener, |stream| async move {
+            let (reader, mut writer) = tokio::io::split(stream);
+            let mut receiver = Receiver::new(reader, MAX_MESSAGE);
+            let Ok(hello) = receiver.receive().await else { return };
+            let Some(cluster) = self.cluster.get() else {
+                return drop(sync::send(&mut writer, &FromOperator::Standby).await);
+            };
+            let error = match self.authenticate(cluster, hello).await {
+                Ok(mut session) => {
+                    let Err(error) = session.follow(&mut receiver, &mut writer).await;
+                    tracing::info!(namespace = session.namespace, pod = session.name, "sidecar left: {error:#}");
+                    cluster.announce(&session.namespace, false);
+                    error
+                }
+                Err(error) => {
+                    tracing::warn!("refused a sidecar: {error:#}");
+                    error
+                }
+            };
+            let _ = sync::send(&mut writer, &FromOperator::Refused(format!("{error:#}"))).await;
+        });
+        serving.await;
+    }
+
+    async fn authenticate<'a>(&'a self, cluster: &'a Cluster, hello: Hello) -> anyhow::Result<Session<'a>> {
+        let Hello { version, token, report } = hello;
+        ensure!((1..=sync::VERSION).contains(&version), "it speaks sync version {version}; upgrade the operator");
+        let spec = TokenReviewSpec { token: Some(token), audiences: Some(vec![sync::AUDIENCE.into()]) };
+        let review = TokenReview { spec, ..TokenReview::default() };
+        let status =
+            Api::all(self.client.clone()).create(&PostParams::default(), &review).await?.status.unwrap_or_default();
+        let is_for_us = status.audiences.iter().flatten().any(|audience| audience == sync::AUDIENCE);
+        ensure!(status.authenticated == Some(true) && is_for_us, "its token is not valid for {}", sync::AUDIENCE);
+        let user = status.user.unwrap_or_default();
+        let session = || {
+            let extra =
+                |name| user.extra.as_ref()?.get(&format!("authentication.kubernetes.io/{name}"))?.first().cloned();
+            let (namespace, _) = user.username.as_ref()?.strip_prefix("system:serviceaccount:")?.split_once(':')?;
+            let (namespace, name, uid) = (namespace.to_owned(), extra("pod-name")?, extra("pod-uid")?);
+            Some(Session { server: self, cluster, namespace, name, uid, report, identity: None, relayed: None })
         };
-        let _ = sync::send(&mut writer, &FromOperator::Refused(format!("{error:#}"))).await;
-    });
-    tokio::join!(serving, tidying);
+        session().context("its token is not bound to a pod")
+    }
 }
 
-async fn tidy(cluster: Arc<Cluster>) {
+pub async fn tidy(cluster: Arc<Cluster>) {
     loop {
         tokio::time::sleep(TIDY).await;
-        let pods = cluster.pods.state();
+        let pods = cluster.pods(None);
         let present: HashSet<_> = pods.iter().map(|pod| pod::uid(pod)).collect();
         cluster.sidecars.lock().retain(|uid, sidecar| sidecar.streams > 0 || present.contains(uid.as_str()));
     }
 }
 
-async fn authenticate(client: Client, hello: Hello) -> anyhow::Result<Identity> {
-    ensure!(hello.version == sync::VERSION, "it speaks sync version {}, not {}", hello.version, sync::VERSION);
-    let spec = TokenReviewSpec { token: Some(hello.token), audiences: Some(vec![sync::AUDIENCE.into()]) };
-    let review = TokenReview { spec, ..TokenReview::default() };
-    let status = Api::all(client).create(&PostParams::default(), &review).await?.status.unwrap_or_default();
-    let is_for_us = status.audiences.iter().flatten().any(|audience| audience == sync::AUDIENCE);
-    ensure!(status.authenticated == Some(true) && is_for_us, "its token is not valid for {}", sync::AUDIENCE);
-    let user = status.user.unwrap_or_default();
-    let identity = || {
-        let extra = |name| user.extra.as_ref()?.get(&format!("authentication.kubernetes.io/{name}"))?.first().cloned();
-        let (namespace, _) = user.username.as_ref()?.strip_prefix("system:serviceaccount:")?.split_once(':')?;
-        Some(Identity { namespace: namespace.to_owned(), name: extra("pod-name")?, uid: extra("pod-uid")? })
-    };
-    identity().context("its token is not bound to a pod")
-}
-
-async fn follow(
-    cluster: &Cluster,
-    identity: &Identity,
-    receiver: &mut Receiver<impl AsyncRead + Unpin>,
-    writer: &mut (impl AsyncWrite + Unpin),
-) -> anyhow::Result<Infallible> {
-    let mut changes = pin!(cluster.changes());
-    let connected = cluster.sidecars.connect(&identity.uid);
-    let (mut sent, mut heartbeat) = (None, Instant::now());
-    loop {
-        let assignment = assignment(cluster, identity)?;
-        if sent.as_ref() != Some(&assignment) || Instant::now() >= heartbeat {
-            sync::send(writer, &FromOperator::Assigned(assignment.clone())).await?;
-            let report: Report = receiver.receive().await?;
-            let purges = within(&cluster.purges, Some(&identity.namespace));
-            let is_open = |answered: &_| {
-                purges.iter().any(|purge| delivery::is_open(purge) && delivery::answers(answered, purge))
-            };
-            if connected.record(report, is_open) {
-                cluster.announce(&identity.namespace);
+impl Session<'_> {
+    /// An assignment follows from the sidecar's last report, so the next is sent only when that one has been answered.
+    async fn follow(
+        &mut self,
+        receiver: &mut Receiver<impl AsyncRead + Unpin>,
+        writer: &mut (impl AsyncWrite + Unpin),
+    ) -> anyhow::Result<Infallible> {
+        let (cluster, namespace, uid) = (self.cluster, self.namespace.clone(), self.uid.clone());
+        let mut changes = pin!(cluster.assignment_changes().ready_chunks(1024));
+        self.pod()?;
+        let connected = cluster.sidecars.connect(&uid);
+        let (mut sent, mut count, mut heartbeat) = (None, 0, Instant::now());
+        self.report.answered = 0;
+        loop {
+            let is_answered = self.report.answered == count;
+            if is_answered {
+                self.relay().await?;
+                let assignment = self.assignment()?;
+                if sent.as_ref() != Some(&assignment) || Instant::now() >= heartbeat {
+                    sync::send(writer, &FromOperator::Assigned(assignment.clone().into())).await?;
+                    (sent, count, heartbeat) = (Some(assignment), count + 1, Instant::now() + sync::HEARTBEAT);
+                    continue;
+                }
             }
-            (sent, heartbeat) = (Some(assignment), Instant::now() + sync::HEARTBEAT);
-            continue;
-        }
-        let changed =
-            async { while changes.next().await.flatten().is_some_and(|namespace| namespace != identity.namespace) {} };
-        tokio::select! {
-            () = changed => {}
-            () = sleep_until(heartbeat) => {}
-            // A sidecar speaks only when spoken to, so this is the stream ending.
-            unasked = receiver.receive::<Report>() => unasked.map(drop)?,
+            let is_ours = |change: &Option<String>| change.as_ref().is_none_or(|changed| *changed == namespace);
+            let changed = async { while changes.next().await.is_some_and(|changes| !changes.iter().any(is_ours)) {} };
+            tokio::select! {
+                () = changed, if is_answered => {}
+                () = sleep_until(heartbeat), if is_answered => {}
+                report = receiver.receive::<Report>() => {
+                    self.report = report?;
+                    // Until it has answered, a restarted sidecar has not said what it holds.
+                    if let Some(concerns_sidecars) = (self.report.answered > 0).then(|| connected.record(&self.report)).flatten() {
+                        cluster.announce(&namespace, concerns_sidecars);
+                    }
+                }
+            }
         }
     }
-}
 
-fn assignment(cluster: &Cluster, Identity { namespace, name, uid }: &Identity) -> anyhow::Result<Assignment> {
-    let pod = cluster.pods.get(&ObjectRef::<Pod>::new(name).within(namespace));
-    let pod = pod.filter(|pod| pod::uid(pod) == uid && pod::has_sidecar(pod)).context("no such pod has a sidecar")?;
-    let report = cluster.sidecars.lock().get(uid).map(|sidecar| sidecar.report.clone()).unwrap_or_default();
-    let (routes, purges) = (within(&cluster.routes, Some(namespace)), within(&cluster.purges, Some(namespace)));
-    Ok(delivery::assignment(&pod, &routes, &purges, &report))
+    fn pod(&self) -> anyhow::Result<Arc<Pod>> {
+        let pod = self.cluster.pod(&self.namespace, &self.name);
+        pod.filter(|pod| pod::uid(pod) == self.uid && pod::has_sidecar(pod))
+            .context("no such pod has a sidecar, in a namespace that this operator serves")
+    }
+
+    /// One that fails is tried again at the next change or heartbeat.
+    async fn relay(&mut self) -> anyhow::Result<()> {
+        if let Some(relay) = self.report.relay.as_ref().filter(|relay| self.relayed.as_ref() != Some(&relay.name)) {
+            let routes = self.cluster.routes.within(Some(&self.namespace));
+            match relay::create(&self.server.client, relay, &*self.pod()?, &routes).await {
+                Ok(()) => self.relayed = Some(relay.name.clone()),
+                Err(error) => {
+                    tracing::warn!(namespace = self.namespace, pod = self.name, "cannot relay a purge: {error:#}")
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn assignment(&mut self) -> anyhow::Result<Assignment> {
+        let (pod, cluster, namespace) = (self.pod()?, self.cluster, Some(&*self.namespace));
+        // The ledger first: each purge in it had been seen by then.
+        let ledger = cluster.ledgers.get(&self.namespace);
+        let (routes, purges) = (cluster.routes.within(namespace), cluster.purges.within(namespace));
+        let mut assignment = delivery::assignment(&pod, &routes, &purges, &ledger, &self.report);
+        assignment.relayed.clone_from(&self.relayed);
+        if routes.iter().any(|route| route.spec.shared) {
+            assignment.sharing = membership::sharing(&pod, &routes, &cluster.pods(namespace), &cluster.sidecars.lock());
+        }
+        if assignment.sharing.is_some() {
+            let current = self.identity.take().filter(|(at, _)| at.elapsed() < RENEWAL);
+            let current = current
+                .map_or_else(|| self.server.tls.authority.identify(&self.uid).map(|new| (Instant::now(), new)), Ok)?;
+            assignment.identity = Some(self.identity.insert(current).1.clone());
+        }
+        Ok(assignment)
+    }
 }

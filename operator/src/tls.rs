@@ -13,12 +13,12 @@ use tokio_rustls::server::TlsStream;
 
 use crate::authority::Authority;
 
-const RENEWAL: Duration = Duration::from_secs(86_400);
+pub const RENEWAL: Duration = Duration::from_secs(86_400);
 const HANDSHAKE: Duration = Duration::from_secs(10);
 const MAX_CONNECTIONS: usize = 20_000;
 
 pub struct Tls {
-    authority: Authority,
+    pub authority: Authority,
     host: String,
     config: ArcSwap<ServerConfig>,
 }

@@ -11,10 +11,13 @@ CREATE TABLE entries (
     used_at    INTEGER NOT NULL,
     size       INTEGER NOT NULL,     -- of its fields and body
     discovered INTEGER NOT NULL,     -- 1 if a sitemap lists it
+    object     INTEGER NOT NULL,     -- 1 for one of the application's own values
+    expires_at INTEGER,              -- of a value
     UNIQUE (key, variant)
 ) STRICT;
-CREATE INDEX entries_by_use ON entries (used_at);
-CREATE INDEX entries_by_size ON entries (size);
+CREATE INDEX entries_by_use ON entries (object, used_at);
+CREATE INDEX entries_by_size ON entries (object, size);
+CREATE INDEX entries_by_expiry ON entries (expires_at) WHERE expires_at IS NOT NULL;
 
 CREATE TABLE tags (
     tag   TEXT    NOT NULL,
@@ -23,18 +26,40 @@ CREATE TABLE tags (
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX tags_by_entry ON tags (entry);
 
--- One row, so that nothing need add up the entries. `keys` and `discovered` count a key once for all its variants.
-CREATE TABLE totals (footprint INTEGER NOT NULL, size INTEGER NOT NULL, keys INTEGER NOT NULL, discovered INTEGER NOT NULL) STRICT;
-INSERT INTO totals VALUES (0, 0, 0, 0);
+CREATE TABLE uploads (
+    id              INTEGER PRIMARY KEY,  -- names the chunk files, as it will once it is an entry
+    key             TEXT    NOT NULL UNIQUE,
+    length          INTEGER NOT NULL,
+    head            BLOB    NOT NULL,
+    rewritten_start INTEGER NOT NULL DEFAULT 0,  -- checksums in this span are made anew when it is finalized
+    rewritten_end   INTEGER NOT NULL DEFAULT 0
+) STRICT;
+
+-- What has been written; no two touch.
+CREATE TABLE upload_ranges (
+    upload INTEGER NOT NULL REFERENCES uploads ON DELETE CASCADE,
+    start  INTEGER NOT NULL,
+    end    INTEGER NOT NULL,
+    PRIMARY KEY (upload, start)
+) STRICT, WITHOUT ROWID;
+
+-- A row for responses and one for values, so that nothing need add up the entries.
+-- `keys` and `discovered` count a key once for all its variants.
+CREATE TABLE totals (
+    object INTEGER PRIMARY KEY, footprint INTEGER NOT NULL, size INTEGER NOT NULL, keys INTEGER NOT NULL, discovered INTEGER NOT NULL
+) STRICT;
+INSERT INTO totals VALUES (0, 0, 0, 0, 0), (1, 0, 0, 0, 0);
 CREATE TRIGGER count_in BEFORE INSERT ON entries BEGIN
     UPDATE totals SET footprint = footprint + new.footprint, size = size + new.size,
         keys = keys + NOT EXISTS (SELECT 1 FROM entries WHERE key = new.key),
-        discovered = discovered + (new.discovered AND NOT EXISTS (SELECT 1 FROM entries e WHERE key = new.key AND e.discovered));
+        discovered = discovered + (new.discovered AND NOT EXISTS (SELECT 1 FROM entries e WHERE key = new.key AND e.discovered))
+    WHERE object = new.object;
 END;
 CREATE TRIGGER count_out AFTER DELETE ON entries BEGIN
     UPDATE totals SET footprint = footprint - old.footprint, size = size - old.size,
         keys = keys - NOT EXISTS (SELECT 1 FROM entries WHERE key = old.key),
-        discovered = discovered - (old.discovered AND NOT EXISTS (SELECT 1 FROM entries e WHERE key = old.key AND e.discovered));
+        discovered = discovered - (old.discovered AND NOT EXISTS (SELECT 1 FROM entries e WHERE key = old.key AND e.discovered))
+    WHERE object = old.object;
 END;
 
 PRAGMA user_version = 1;

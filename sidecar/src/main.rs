@@ -9,6 +9,12 @@ use tracing_subscriber::EnvFilter;
 #[global_allocator]
 static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
+/// Freed pages are kept for 100 ms. At the default of ten seconds, a burst of fills overruns the memory budget.
+// SAFETY: jemalloc declares this symbol as a pointer to a NUL-terminated string, and only reads it.
+#[expect(unsafe_code, reason = "jemalloc takes its options from this symbol")]
+#[unsafe(export_name = "_rjem_malloc_conf")]
+static ALLOCATOR_OPTIONS: &[u8; 19] = b"dirty_decay_ms:100\0";
+
 #[tokio::main]
 async fn main() -> ExitCode {
     let cli = Cli::parse();

@@ -141,3 +141,31 @@ async fn waiters_fall_back_on_the_stale_page_without_asking_a_failing_applicatio
     // One that the sidecar takes up late asks for itself.
     assert!(origin.requests() < 6, "{}", origin.requests());
 }
+
+#[tokio::test]
+async fn no_one_waits_out_another_s_long_poll_or_gets_a_live_stream_replayed() {
+    for (script, stage, headers) in
+        [("", Stage::Head, "cookie: id=1"), ("content-type: application/x-ndjson", Stage::Body, "a: b")]
+    {
+        let (origin, cache) = start(script, "").await;
+        let hold = origin.hold(stage);
+        let _first = ask(cache.proxy, &format!("{headers}\r\n")).await;
+        hold.reached.await.unwrap();
+        assert!(cache.proxy.get("/", headers).await.ends_with("render 2"));
+    }
+}
+
+#[tokio::test]
+async fn writes_keep_only_their_own_page_from_being_stored() {
+    for (written, expected) in [("/other", "hit render 1"), ("/", "miss render 302")] {
+        let (origin, cache) = start(FRESH, "--memory 1Mi --disk 0").await;
+        let hold = origin.hold(Stage::Body);
+        let under_way = cache.proxy.open("GET", "/", "").await;
+        for _ in 0..300 {
+            cache.proxy.send("POST", written, "").await;
+        }
+        hold.release.send(()).unwrap();
+        Reply::read(under_way).await;
+        assert_eq!(cache.proxy.get("/", "").await, expected);
+    }
+}

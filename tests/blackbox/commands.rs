@@ -19,7 +19,7 @@ async fn the_demo_shows_a_miss_a_hit_and_a_purge_and_cleans_up() {
         let reply = Client(address.parse().unwrap()).send(method, path, header).await;
         shown.push(format!("{} {}", reply.status, reply.header("x-wait0")));
     }
-    assert_eq!(shown, ["200 miss", "200 hit", "200 bypass", "200 miss"]);
+    assert_eq!(shown, ["200 miss", "200 hit", "200 bypass", "200 miss", "200 bypass", "401 bypass"]);
     assert!(!files(temporary.path()).is_empty());
     signal(&demo, "INT").await;
     assert!(demo.wait().await.unwrap().success());

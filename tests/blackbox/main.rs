@@ -15,8 +15,10 @@ mod proxying;
 mod purging;
 mod ranges;
 mod refreshing;
+mod replicas;
 mod routes;
 mod storage;
+mod syncing;
 mod warmup;
 
 use pannier_tests::origin::Origin;

@@ -218,3 +218,54 @@ async fn an_application_that_closes_idle_connections_causes_no_502() {
         assert_eq!(cache.proxy.send(method, "/", "").await.status, 204, "{method}");
     }
 }
+
+#[tokio::test]
+async fn an_upload_that_is_refused_midway_gets_the_refusal() {
+    let (application, cache) = start_by_hand().await;
+    for _ in 0..20 {
+        let (mut answer, mut upload) =
+            cache.proxy.raw("PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 30000000\r\n\r\n").await.into_split();
+        tokio::spawn(async move { (upload.write_all(&vec![0; 30_000_000]).await, upload.forget()) });
+        let (mut origin, _) = accept(&application).await;
+        origin.read_exact(&mut [0; 100_000]).await.unwrap();
+        write(&mut origin, "HTTP/1.1 413 Content Too Large\r\nContent-Length: 0\r\n\r\n").await;
+        drop(origin);
+        let mut status = [0; 12];
+        answer.read_exact(&mut status).await.unwrap();
+        assert_eq!(&status, b"HTTP/1.1 413");
+    }
+}
+
+#[tokio::test]
+async fn an_http_1_0_client_can_tell_a_broken_body_from_a_whole_one() {
+    let (origin, cache) = start("cache-control: no-store", "").await;
+    for is_whole in [true, false] {
+        let (hold, mut client) = (origin.hold(Stage::Body), cache.proxy.raw("GET / HTTP/1.0\r\n\r\n").await);
+        read_until(&mut client, "render ").await;
+        Some(hold.release).filter(|_| is_whole).map(|release| release.send(()));
+        assert_eq!(client.read_to_end(&mut Vec::new()).await.is_ok(), is_whole);
+    }
+}
+
+#[tokio::test]
+async fn few_fetches_outlast_their_clients_and_a_deserted_write_still_invalidates() {
+    let (origin, cache) = start(FRESH, "").await;
+    cache.proxy.get("/page", "").await;
+    let (gate, mut clients) = (origin.gate(), Vec::new());
+    for line in (0..40).map(|n| format!("GET /{n}")).chain(["POST /page".into()]) {
+        clients.push(cache.proxy.raw(&format!("{line} HTTP/1.1\r\nHost: shop.test\r\n\r\n")).await);
+    }
+    eventually("the fetches", async || origin.open_requests().0 == 41).await;
+    clients.clear();
+    eventually("their end", async || origin.open_requests().0 == 16).await;
+    gate.close();
+    assert!(cache.proxy.get("/page", "").await.starts_with("miss"));
+}
+
+#[tokio::test]
+async fn the_conditions_for_an_uncacheable_page_reach_the_application() {
+    let (origin, cache) = start("cache-control: private\netag: \"v\"", "").await;
+    cache.proxy.get("/", "").await;
+    cache.proxy.get("/", "if-none-match: \"v\"").await;
+    assert_eq!(origin.last_request().headers["if-none-match"], "\"v\"");
+}

@@ -121,3 +121,13 @@ async fn a_cold_range_of_an_application_without_ranges_stores_the_page() {
     assert_eq!(cache.proxy.get("/", "range: bytes=0-1").await, "miss render 1");
     assert_eq!(cache.proxy.get("/", "range: bytes=0-1").await, "hit re");
 }
+
+#[tokio::test]
+async fn a_personal_download_is_asked_for_once() {
+    let (origin, cache) = start("etag: \"1\"\ncache-control: private", "").await;
+    let response = cache.proxy.open("GET", &format!("/bytes/{}", 3 * MIB), "range: bytes=0-\ncookie: id=1").await;
+    assert_eq!(
+        (read_pattern(response.into_body(), 0).await, origin.take_ranges()),
+        (Ok(3 * MIB), vec!["bytes=0-".into()])
+    );
+}

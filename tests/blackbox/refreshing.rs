@@ -132,3 +132,14 @@ async fn a_popular_page_is_refreshed_before_it_expires_and_another_is_not() {
     queues_drain(&cache).await;
     assert_eq!(origin.requests_for("/rare"), 1);
 }
+
+#[tokio::test]
+async fn a_recache_reaches_a_page_however_its_visitors_spell_it() {
+    let (_origin, cache) = start_with_tokens(FRESH, "{hostID: 1}", "").await;
+    for path in ["caf%c3%a9", "%7Euser?a=%7E"] {
+        cache.proxy.get(&format!("/{path}"), "").await;
+        recache(&cache, [path], "high").await;
+        queues_drain(&cache).await;
+        assert_eq!(cache.proxy.send("GET", &format!("/{path}"), "").await.header("x-wait0-revalidated-by"), "recache");
+    }
+}

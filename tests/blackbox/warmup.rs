@@ -139,7 +139,8 @@ async fn a_sitemap_of_fifty_thousand_urls_is_discovered_within_the_memory_budget
 #[tokio::test]
 async fn a_warmed_page_that_one_visitor_finds_stale_is_refreshed_for_all() {
     let origin = Origin::start("").await;
-    let cache = launch(&origin, "", "{hosts: [shop.test], warmup: {paths: [/]}, rules: [{mode: Instant, ttl: 1h}]}", "").await;
+    let cache =
+        launch(&origin, "", "{hosts: [shop.test], warmup: {paths: [/]}, rules: [{mode: Instant, ttl: 1h}]}", "").await;
     ready(&cache).await;
     cache.proxy.purge("/", "soft").await;
     eventually("the refresh", async || cache.proxy.get("/", "").await == "hit render 2").await;

@@ -6,7 +6,13 @@ use std::time::{Duration, Instant};
 
 /// The application's namespace.
 pub const NAMESPACE: &str = "pannier-test";
+pub const OTHER_NAMESPACE: &str = "pannier-test-other";
 pub const OPERATOR_NAMESPACE: &str = "pannier-test-system";
+pub const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+
+pub fn number(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap())
+}
 
 pub fn setting(name: &str) -> String {
     std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; use tests/run cluster"))
@@ -68,18 +74,52 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     }
 }
 
+pub fn busybox() -> String {
+    std::env::var("PANNIER_TEST_BUSYBOX").unwrap_or_else(|_| "docker.io/library/busybox:1.37".into())
+}
+
+pub fn resource(kind: &str, name: &str, spec: &str) -> String {
+    format!("{{apiVersion: pannier.dev/v1alpha1, kind: {kind}, metadata: {{name: {name}}}, spec: {spec}}}")
+        .replacen('{', "---\n{", 1)
+}
+
+/// Starts a pod that has no ports.
+pub fn idle_pod(name: &str, labels: &str) {
+    apply(&format!(
+        "---\n{{apiVersion: v1, kind: Pod, metadata: {{name: {name}, labels: {labels}}}, spec: {{terminationGracePeriodSeconds: 1, \
+         containers: [{{name: idle, image: '{}', command: [sleep, '3600'], securityContext: {{runAsNonRoot: true, runAsUser: 1, \
+         allowPrivilegeEscalation: false, capabilities: {{drop: [ALL]}}, seccompProfile: {{type: RuntimeDefault}}}}}}]}}}}",
+        busybox()
+    ));
+    wait(&format!("pod/{name}"), "condition=Ready");
+}
+
+pub fn condition(object: &str, type_: &str, part: &str) -> String {
+    field(object, &format!(".status.conditions[?(@.type=='{type_}')].{part}"))
+}
+
+/// The reasons and notes of the Events about the object of that name.
+pub fn events(name: &str) -> String {
+    kubectl(&format!("get events --field-selector involvedObject.name={name} -o custom-columns=R:reason,M:message"))
+}
+
+pub fn leader() -> String {
+    field(&format!("-n {OPERATOR_NAMESPACE} lease/pannier"), ".spec.holderIdentity")
+}
+
 /// Prints what explains a failure, and removes what the test made.
 pub struct Cleanup;
 
 impl Drop for Cleanup {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            let operator_log = format!("-n {OPERATOR_NAMESPACE} logs deploy/pannier --tail=40");
+            let operator_log =
+                format!("-n {OPERATOR_NAMESPACE} logs -l app.kubernetes.io/name=pannier --prefix --tail=30");
             for line in [
                 "get pods -A",
-                "get events",
-                "get cacheroutes,cachepurges -o yaml",
-                "logs -l app=shop -c pannier",
+                "get events --field-selector type=Warning",
+                "get cacheroutes,cachepurges -o jsonpath={.items[*].status}",
+                "logs -l pannier.dev/inject -c pannier --prefix --ignore-errors --tail=8",
                 &operator_log,
             ] {
                 eprintln!("--- kubectl {line}\n{}", try_kubectl(line, "").unwrap_or_else(|error| error));
@@ -88,7 +128,9 @@ impl Drop for Cleanup {
             let _ = try_kubectl(&format!("delete {release}"), "");
         }
         let _ = try_kubectl(
-            &format!("delete namespace {NAMESPACE} {OPERATOR_NAMESPACE} --ignore-not-found --wait=false"),
+            &format!(
+                "delete namespace {NAMESPACE} {OTHER_NAMESPACE} {OPERATOR_NAMESPACE} --ignore-not-found --wait=false"
+            ),
             "",
         );
     }

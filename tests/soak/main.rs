@@ -70,3 +70,11 @@ async fn the_budgets_hold() {
         assert!(rss < 128 && peak < 256 * MIB as u64 && stored > count / 10 * 9);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_large_sparse_upload_survives_a_crash() {
+    let began = Instant::now();
+    let rss = pannier_tests::uploads::upload_across_a_crash(4096 * MIB).await;
+    println!("4 GiB uploaded and read back in {} s; peak RSS {rss} MiB", began.elapsed().as_secs());
+    assert!(rss < 128);
+}

@@ -2,8 +2,8 @@
 
 use std::error::Error;
 use std::net::SocketAddr;
+use std::ops::Range;
 
-use bytes::Bytes;
 use http::{HeaderMap, Request, Response};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
@@ -12,7 +12,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use crate::origin::pattern;
+use crate::origin::{Body, pattern, patterned};
 use crate::{DEADLINE, fields};
 
 #[derive(Clone, Copy)]
@@ -70,6 +70,10 @@ pub async fn read_until(stream: &mut TcpStream, text: &str) -> String {
     read
 }
 
+fn text(body: &str) -> Body {
+    Body::new(Full::from(body.to_owned()).map_err(|never| match never {}))
+}
+
 impl Client {
     /// The host is `shop.test` unless `headers` give one.
     pub async fn try_open(
@@ -78,11 +82,38 @@ impl Client {
         target: &str,
         headers: &str,
     ) -> Result<Response<Incoming>, Box<dyn Error + Send + Sync>> {
-        self.request(method, target, headers, "").await
+        self.request(method, target, headers, Body::default()).await
     }
 
     pub async fn post(self, target: &str, headers: &str, body: &str) -> Reply {
-        Reply::read(self.request("POST", target, headers, body).await.unwrap()).await
+        self.with_body("POST", target, headers, body).await
+    }
+
+    pub async fn with_body(self, method: &str, target: &str, headers: &str, body: &str) -> Reply {
+        Reply::read(self.request(method, target, headers, text(body)).await.unwrap()).await
+    }
+
+    /// `None` if there is no whole answer within five seconds, as from a pod that is gone.
+    pub async fn try_send(self, method: &str, target: &str, headers: &str, body: &str) -> Option<Reply> {
+        let exchange = async {
+            let (head, body) = self.request(method, target, headers, text(body)).await.ok()?.into_parts();
+            let body = String::from_utf8_lossy(&body.collect().await.ok()?.to_bytes()).into();
+            Some(Reply { status: head.status.as_u16(), headers: head.headers, body })
+        };
+        timeout(std::time::Duration::from_secs(5), exchange).await.ok()?
+    }
+
+    /// Sends that range of the pattern, moved on by `shift`. Gives the status, if there is an answer.
+    pub async fn upload(
+        self,
+        method: &str,
+        target: &str,
+        headers: &str,
+        shift: usize,
+        range: Range<usize>,
+    ) -> Option<u16> {
+        let headers = format!("content-length: {}\n{headers}", range.len());
+        Some(self.request(method, target, &headers, patterned(shift, range)).await.ok()?.status().as_u16())
     }
 
     async fn request(
@@ -90,7 +121,7 @@ impl Client {
         method: &str,
         target: &str,
         headers: &str,
-        body: &str,
+        body: Body,
     ) -> Result<Response<Incoming>, Box<dyn Error + Send + Sync>> {
         let mut request = Request::builder().method(method).uri(target);
         for (name, value) in
@@ -101,9 +132,7 @@ impl Client {
         let stream = TokioIo::new(TcpStream::connect(self.0).await?);
         let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await?;
         tokio::spawn(connection);
-        Ok(timeout(DEADLINE, sender.send_request(request.body(Full::<Bytes>::from(body.to_owned()))?))
-            .await
-            .unwrap()?)
+        Ok(timeout(DEADLINE, sender.send_request(request.body(body)?)).await.unwrap()?)
     }
 
     pub async fn open(self, method: &str, target: &str, headers: &str) -> Response<Incoming> {

@@ -2,9 +2,11 @@
 
 pub mod client;
 pub mod history;
+pub mod operator;
 pub mod origin;
 pub mod sidecar;
 pub mod site;
+pub mod uploads;
 
 use std::time::Duration;
 

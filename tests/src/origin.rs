@@ -76,7 +76,11 @@ pub struct Origin {
 impl Origin {
     /// See [`Self::respond_with`].
     pub async fn start(script: &str) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        Self::start_on([127, 0, 0, 1].into(), script).await
+    }
+
+    pub async fn start_on(ip: std::net::IpAddr, script: &str) -> Self {
+        let listener = TcpListener::bind((ip, 0)).await.unwrap();
         let state = Arc::new(Mutex::new(State { script: script.into(), ..State::default() }));
         Self {
             address: listener.local_addr().unwrap(),

@@ -68,7 +68,7 @@ impl Sidecar {
     /// Runs a command line of curl's in the sidecar's directory, and returns what it printed.
     pub async fn curl(&self, arguments: &str) -> String {
         let mut command = Command::new("sh");
-        command.args(["-c", &format!("exec curl -q -sS --noproxy '*' {arguments}")]).current_dir(&self.dir);
+        command.args(["-c", &format!("export no_proxy='*'; curl -q -sS {arguments}")]).current_dir(&self.dir);
         let output = timeout(DEADLINE, command.output()).await.unwrap().unwrap();
         assert!(output.status.success(), "{output:?}");
         String::from_utf8_lossy(&output.stdout).into()
@@ -137,16 +137,24 @@ impl Sidecar {
         self.dir.path().join("data")
     }
 
+    pub fn peer_port(&self) -> SocketAddr {
+        self.log.borrow().split_whitespace().find_map(|word| word.strip_prefix("peers=")).unwrap().parse().unwrap()
+    }
+
     pub fn pid(&self) -> u32 {
         self.child.id().unwrap()
     }
 
     /// The most RSS that the process has had.
     pub fn peak_rss_mib(&self) -> u64 {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-        line.trim_end_matches("kB").trim().parse::<u64>().unwrap().div_ceil(1024)
+        peak_rss_mib(&std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap())
     }
+}
+
+/// From the text of a process's status.
+pub fn peak_rss_mib(status: &str) -> u64 {
+    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+    line.trim_end_matches("kB").trim().parse::<u64>().unwrap().div_ceil(1024)
 }
 
 pub async fn signal(child: &Child, name: &str) {

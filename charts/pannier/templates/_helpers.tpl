@@ -14,3 +14,12 @@ labels:
   {{- include "pannier.selector" . | nindent 2 }}
   app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 {{- end }}
+
+{{/* A label selector for the namespaces that the operator serves. */}}
+{{- define "pannier.namespaces" -}}
+{{- with .Values.operator.namespaces -}}
+{matchExpressions: [{key: kubernetes.io/metadata.name, operator: In, values: {{ toJson . }}}]}
+{{- else -}}
+{}
+{{- end -}}
+{{- end }}

@@ -31,6 +31,9 @@ spec:
     - jsonPath: .status.conditions[?(@.type=='Ready')].reason
       name: Reason
       type: string
+    - jsonPath: .status.conditions[?(@.type=='InPath')].status
+      name: In-Path
+      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -285,6 +288,11 @@ spec:
                     maxProperties: 64
                     type: object
                 type: object
+              shared:
+                description: |-
+                  The selected pods are one cache: a miss asks the replica that owns the page, and each of the application's
+                  values lives at one replica and is reached through any.
+                type: boolean
               stripTags:
                 description: Remove Surrogate-Key and Cache-Tag from responses too. By default they stay, for a CDN in front.
                 type: boolean
@@ -356,7 +364,9 @@ spec:
             properties:
               conditions:
                 default: []
-                description: 'Accepted: the spec is valid. Ready: every selected pod runs this generation.'
+                description: |-
+                  Accepted: the spec is valid. Ready: every selected pod runs this generation. InPath: no Service or NetworkPolicy
+                  keeps traffic from the sidecars.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -489,13 +499,41 @@ spec:
               all:
                 description: Purge every response.
                 type: boolean
+              dimensions:
+                description: Limits the purge to these dimensions of a route; 0 is for the clients that match none.
+                items:
+                  format: int32
+                  minimum: 0.0
+                  type: integer
+                maxItems: 32
+                type: array
+              matching:
+                description: Limits the purge to the responses that match each of these regular expressions.
+                properties:
+                  contentType:
+                    description: For the response's Content-Type.
+                    nullable: true
+                    type: string
+                  host:
+                    description: For the host, without its port.
+                    nullable: true
+                    type: string
+                  tag:
+                    description: For any one tag, or a whole header line of them.
+                    nullable: true
+                    type: string
+                  url:
+                    description: For the path and the query.
+                    nullable: true
+                    type: string
+                type: object
               paths:
                 description: Paths, on any host and with any query.
                 items:
                   maxLength: 8192
                   pattern: ^/
                   type: string
-                maxItems: 1024
+                maxItems: 4096
                 type: array
               prefixes:
                 description: Path prefixes such as /static/, on any host, or URL prefixes such as https://shop.example.com/static/.
@@ -503,7 +541,7 @@ spec:
                   maxLength: 8192
                   pattern: ^(/|[Hh][Tt][Tt][Pp][Ss]?://)
                   type: string
-                maxItems: 1024
+                maxItems: 4096
                 type: array
               refresh:
                 description: Fetch what was purged again, in the background. The purge is Complete without waiting for that.
@@ -529,10 +567,10 @@ spec:
                   maxLength: 1024
                   minLength: 1
                   type: string
-                maxItems: 1024
+                maxItems: 4096
                 type: array
               ttlSecondsAfterFinished:
-                description: Deletes this object that long after it is Complete. Without it, the object stays.
+                description: Deletes this object that long after it is Complete or has Failed. Without it, the object stays.
                 format: int32
                 maximum: 2147483647.0
                 minimum: 0.0
@@ -544,7 +582,7 @@ spec:
                   maxLength: 8192
                   pattern: ^[Hh][Tt][Tt][Pp][Ss]?://
                   type: string
-                maxItems: 1024
+                maxItems: 4096
                 type: array
             type: object
             x-kubernetes-validations:

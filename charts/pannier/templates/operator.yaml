@@ -4,7 +4,7 @@ metadata:
   {{- include "pannier.metadata" . | nindent 2 }}
   namespace: {{ .Release.Namespace }}
 spec:
-  replicas: 1
+  replicas: {{ .Values.operator.replicas }}
   # Gives the Service time to route to the webhook, so that pods created just after an install are injected.
   minReadySeconds: 3
   selector:
@@ -27,6 +27,13 @@ spec:
       {{ $field }}: {{ toJson . }}
       {{- end }}
       {{- end }}
+      topologySpreadConstraints:
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              {{- include "pannier.selector" . | nindent 14 }}
       containers:
         - name: operator
           image: {{ include "pannier.image" . | quote }}
@@ -41,11 +48,17 @@ spec:
             {{- with .Values.image.pullSecrets }}
             - --sidecar-pull-secrets={{ join "," . }}
             {{- end }}
+            {{- with .Values.operator.namespaces }}
+            - --namespaces={{ join "," . }}
+            {{- end }}
+          # Gives the Service time to stop sending it injections.
+          lifecycle:
+            preStop: {sleep: {seconds: 3}}
           ports:
             - {name: webhook, containerPort: 9443}
             - {name: sync, containerPort: 9444}
             - {name: health, containerPort: 9090}
-          # The health port opens once the cluster is listed and the webhook has its CA.
+          # The health port opens once the webhook has its CA.
           startupProbe:
             httpGet: {path: /health, port: health}
             periodSeconds: 1
@@ -78,3 +91,14 @@ spec:
   ports:
     - {name: webhook, port: 443, targetPort: webhook}
     - {name: sync, port: 9444, targetPort: sync}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  {{- include "pannier.metadata" . | nindent 2 }}
+  namespace: {{ .Release.Namespace }}
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels:
+      {{- include "pannier.selector" . | nindent 6 }}

@@ -9,19 +9,6 @@ kind: ClusterRole
 metadata:
   {{- include "pannier.metadata" . | nindent 2 }}
 rules:
-  - apiGroups: [""]
-    resources: [pods]
-    verbs: [list, watch]
-  - apiGroups: [pannier.dev]
-    resources: [cacheroutes]
-    verbs: [list, watch]
-  # Deleting is for ttlSecondsAfterFinished.
-  - apiGroups: [pannier.dev]
-    resources: [cachepurges]
-    verbs: [list, watch, delete]
-  - apiGroups: [pannier.dev]
-    resources: [cacheroutes/status, cachepurges/status]
-    verbs: [patch]
   # To learn which pod a sidecar is.
   - apiGroups: [authentication.k8s.io]
     resources: [tokenreviews]
@@ -46,6 +33,52 @@ rules:
   - apiGroups: [""]
     resources: [secrets]
     verbs: [create]
+  # The ledgers of purges, and leader election.
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [get, list, create, update]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [get, create, update]
+---
+# What it needs in each namespace that it serves.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  {{- include "pannier.metadata" . | replace "name: pannier\nlabels" "name: pannier-served\nlabels" | nindent 2 }}
+rules:
+  - apiGroups: [""]
+    resources: [pods, services]
+    verbs: [list, watch]
+  - apiGroups: [networking.k8s.io]
+    resources: [networkpolicies]
+    verbs: [list, watch]
+  - apiGroups: [pannier.dev]
+    resources: [cacheroutes]
+    verbs: [list, watch]
+  # Creating is for relays, and deleting for ttlSecondsAfterFinished.
+  - apiGroups: [pannier.dev]
+    resources: [cachepurges]
+    verbs: [list, watch, create, delete]
+  - apiGroups: [pannier.dev]
+    resources: [cacheroutes/status, cachepurges/status]
+    verbs: [patch]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create, patch]
+{{- range $namespace := .Values.operator.namespaces | default (list "") }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ if $namespace }}RoleBinding{{ else }}ClusterRoleBinding{{ end }}
+metadata:
+  {{- include "pannier.metadata" $ | replace "name: pannier\nlabels" "name: pannier-served\nlabels" | nindent 2 }}
+  {{- with $namespace }}
+  namespace: {{ . }}
+  {{- end }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: pannier-served}
+subjects:
+  - {kind: ServiceAccount, name: pannier, namespace: {{ $.Release.Namespace }}}
+{{- end }}
 {{- range $kind := list "ClusterRole" "Role" }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1

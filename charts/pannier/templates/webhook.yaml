@@ -9,6 +9,9 @@ webhooks:
     # Without the operator, a pod starts uncached and still serves.
     failurePolicy: Ignore
     timeoutSeconds: 5
+    # Another injector may add the application's port, or probes that name it.
+    reinvocationPolicy: IfNeeded
+    namespaceSelector: {{ include "pannier.namespaces" . }}
     objectSelector:
       matchLabels: {pannier.dev/inject: "true"}
     rules:

@@ -29,6 +29,7 @@ const MAX_NAMES: usize = 64;
     kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status")),
     kube(printcolumn(name = "Pods", type_ = "string", json_path = ".status.pods")),
     kube(printcolumn(name = "Reason", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].reason")),
+    kube(printcolumn(name = "In-Path", type_ = "string", json_path = ".status.conditions[?(@.type=='InPath')].status")),
     kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")),
     schemars(extend("x-kubernetes-validations" = [{
         "rule": "has(self.selector)",
@@ -69,6 +70,10 @@ pub struct CacheRouteSpec {
     /// The pages to fetch before anyone asks.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub warmup: Option<WarmupSpec>,
+    /// The selected pods are one cache: a miss asks the replica that owns the page, and each of the application's
+    /// values lives at one replica and is reached through any.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub shared: bool,
     /// Remove Surrogate-Key and Cache-Tag from responses too. By default they stay, for a CDN in front.
     #[serde(default, skip_serializing_if = "is_default")]
     pub strip_tags: bool,

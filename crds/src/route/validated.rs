@@ -26,6 +26,8 @@ pub struct Route {
     pub dimensions: Vec<Dimension>,
     pub warmup: Option<Warmup>,
     pub strip_tags: bool,
+    /// The route's name, if it is shared and there are replicas to share it with.
+    pub shared_as: Option<String>,
 }
 
 /// The fields are those of [`RuleSpec`].
@@ -97,6 +99,7 @@ impl CacheRouteSpec {
             dimensions: dimensions.collect::<Result<_, _>>()?,
             warmup: self.warmup.as_ref().map(|warmup| warmup.validate(&hosts)).transpose()?,
             strip_tags: self.strip_tags,
+            shared_as: None,
             hosts,
             upstream: upstream.map_err(|why| Invalid::new("spec.upstream", why))?,
             rules: rules.collect::<Result<_, _>>()?,

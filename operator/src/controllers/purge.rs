@@ -20,6 +20,7 @@ pub fn status(
     routes: &[Arc<CacheRoute>],
     pods: &[Arc<Pod>],
     sidecars: &ByPod,
+    is_in_ledger: bool,
     deadline: Duration,
     now: Timestamp,
 ) -> CachePurgeStatus {
@@ -28,13 +29,11 @@ pub fn status(
     let previous = purge.status.as_ref().filter(|previous| previous.observed_generation == status.observed_generation);
     status.start_time = previous.and_then(|previous| previous.start_time.clone()).or(Some(Time(now)));
 
-    for pod in pods.iter().filter(|pod| !pod::has_ended(pod)) {
-        // A sidecar can connect before the kubelet reports that it has started.
+    for pod in pods.iter().filter(|pod| pod::may_serve(pod, sidecars)) {
         let sidecar = sidecars.get(pod::uid(pod));
-        let has_started = sidecar.is_some() || pod::sidecar_started(pod);
-        let Some(sent) = delivery::for_pod(purge, routes, pod).filter(|_| has_started) else { continue };
+        let Some((revision, _)) = delivery::for_pod(purge, routes, pod) else { continue };
         status.pods_targeted += 1;
-        match sidecar.and_then(|sidecar| sidecar.report.purges.get(&sent.revision)) {
+        match sidecar.and_then(|sidecar| sidecar.purges.get(&revision)) {
             Some(Ok(entries)) => {
                 status.pods_acknowledged += 1;
                 status.entries_purged = status.entries_purged.saturating_add_unsigned(*entries);
@@ -47,7 +46,8 @@ pub fn status(
     }
     status.pods = format!("{}/{}", status.pods_acknowledged, status.pods_targeted);
 
-    let waiting = summarize(&mut status.pending_pods);
+    let unrecorded = (!is_in_ledger).then(|| "the operator has not yet entered it in its ledger".into());
+    let waiting = summarize(&mut status.pending_pods).or(unrecorded);
     let is_overdue = remaining(status.start_time.as_ref(), deadline, now).is_none();
     let overdue = waiting.clone().filter(|_| is_overdue).map(|text| ("DeadlineExceeded", text));
     let failure = fault(purge, routes, status.pods_targeted).or(overdue);
@@ -79,8 +79,6 @@ fn fault(purge: &CachePurge, routes: &[Arc<CacheRoute>], targeted: i64) -> Optio
 
 #[cfg(test)]
 mod tests {
-    use pannier_crds::sync::Report;
-
     use super::*;
     use crate::fixtures::{pod, purge, route};
     use crate::sidecars::Sidecar;
@@ -89,9 +87,9 @@ mod tests {
 
     fn observe(purge: &CachePurge, pods: &[Arc<Pod>], acknowledged: &[&str], second: i64) -> CachePurgeStatus {
         let routes = [route("shop", "shop", &[])];
-        let report = Report { purges: [("x/1 ".into(), Ok(2))].into(), ..Report::default() };
-        let sidecars = acknowledged.iter().map(|pod| (pod.to_string(), Sidecar { streams: 1, report: report.clone() }));
-        status(purge, &routes, pods, &sidecars.collect(), DEADLINE, Timestamp::from_second(second).unwrap())
+        let sidecar = || Sidecar { streams: 1, purges: [("x/1 ".into(), Ok(2))].into(), ..Sidecar::default() };
+        let sidecars = acknowledged.iter().map(|pod| (pod.to_string(), sidecar()));
+        status(purge, &routes, pods, &sidecars.collect(), true, DEADLINE, Timestamp::from_second(second).unwrap())
     }
 
     /// The reason, the pods, and whether it is Complete and Failed.

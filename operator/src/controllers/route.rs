@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use k8s_openapi::api::core::v1::Pod;
-use k8s_openapi::jiff::Timestamp;
+use k8s_openapi::api::core::v1::{Pod, Service};
+use k8s_openapi::api::networking::v1::NetworkPolicy;
+use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::ResourceExt;
 use pannier_crds::route::CacheRoute;
 use pannier_crds::status::CacheRouteStatus;
@@ -13,7 +14,21 @@ use crate::injection::{LABEL, SKIPPED};
 use crate::sidecars::ByPod;
 use crate::{delivery, pod};
 
-pub fn status(route: &CacheRoute, pods: &[Arc<Pod>], sidecars: &ByPod, now: Timestamp) -> CacheRouteStatus {
+/// How long a sidecar may be out of touch before that is more than a restart or a change of leader.
+pub const PATIENCE: SignedDuration = SignedDuration::from_secs(20);
+
+/// What is in the route's namespace.
+pub struct Around<'a> {
+    pub pods: &'a [Arc<Pod>],
+    pub services: &'a [Arc<Service>],
+    pub policies: &'a [Arc<NetworkPolicy>],
+    pub sidecars: &'a ByPod,
+    /// Since when sidecars could have connected to this replica.
+    pub leading_since: Timestamp,
+}
+
+pub fn status(route: &CacheRoute, around: &Around, now: Timestamp) -> CacheRouteStatus {
+    let Around { pods, services, policies, sidecars, leading_since } = *around;
     let is_live = |pod: &Pod| !pod::has_ended(pod) && pod.metadata.deletion_timestamp.is_none();
     let selected: Vec<_> = pods.iter().filter(|pod| is_live(pod) && delivery::selects(route, pod)).collect();
     let mut pending_pods: Vec<_> =
@@ -21,9 +36,35 @@ pub fn status(route: &CacheRoute, pods: &[Arc<Pod>], sidecars: &ByPod, now: Time
     let (pods_selected, pods_ready) = (selected.len() as i64, (selected.len() - pending_pods.len()) as i64);
 
     let invalid = route.spec.validate().err().map(|invalid| ("Invalid", invalid.to_string()));
-    let lacks_sidecar = selected.iter().any(|pod| !pod::has_sidecar(pod));
+    let is_away = |pod: &&Arc<Pod>| {
+        let (sidecar, started) = (sidecars.get(pod::uid(pod)), pod::started_at(pod));
+        let since =
+            [sidecar.and_then(|sidecar| sidecar.left_at), started, Some(leading_since)].into_iter().max().flatten();
+        started.is_some()
+            && sidecar.is_none_or(|sidecar| sidecar.streams == 0)
+            && since.is_some_and(|since| now.duration_since(since) > PATIENCE)
+    };
+    let away = selected.iter().find(|pod| is_away(pod)).map(|pod| {
+        (
+            "SidecarUnreachable",
+            format!(
+                "the sidecar of pod {} cannot reach the operator; see its log, and allow it DNS and port 9444",
+                pod.name_any()
+            ),
+        )
+    });
+    let reason = match pending_pods.iter().any(|pod| pod.reason == "Rejected") {
+        _ if selected.iter().any(|pod| !pod::has_sidecar(pod)) => "SidecarMissing",
+        true => "Rejected",
+        false => "Pending",
+    };
     let lagging =
-        summarize(&mut pending_pods).map(|text| (if lacks_sidecar { "SidecarMissing" } else { "Pending" }, text));
+        summarize(&mut pending_pods).map(|text| away.filter(|_| reason == "Pending").unwrap_or((reason, text)));
+    let ports = || selected.iter().filter_map(|pod| pod::port(pod));
+    let bypassed = ports().flat_map(|port| services.iter().filter_map(move |service| port.bypassed_by(service))).min();
+    let blocked = ports().filter_map(|port| port.blocked_by(policies.iter().map(|policy| &**policy))).min();
+    let astray =
+        blocked.map(|why| ("NetworkPolicyBlocksSidecar", why)).or(bypassed.map(|why| ("ServiceBypassesSidecar", why)));
     let no_pods =
         selected.is_empty().then(|| ("NoPods", "the selector matches no running pod in this namespace".into()));
     let unready = invalid.clone().or(no_pods).or(lagging);
@@ -38,6 +79,11 @@ pub fn status(route: &CacheRoute, pods: &[Arc<Pod>], sidecars: &ByPod, now: Time
                 "Ready",
                 unready.is_none(),
                 unready.unwrap_or(("Ready", "every selected pod runs it".into())),
+            ),
+            conditions.make(
+                "InPath",
+                astray.is_none(),
+                astray.unwrap_or(("InPath", "no Service or NetworkPolicy keeps traffic from the sidecars".into())),
             ),
         ],
         pods_selected,
@@ -62,7 +108,7 @@ fn lag(route: &CacheRoute, pod: &Pod, sidecars: &ByPod) -> Option<Why> {
     let sidecar = sidecars.get(pod::uid(pod));
     match sidecar
         .filter(|sidecar| sidecar.streams > 0)
-        .and_then(|sidecar| sidecar.report.routes.get(&delivery::revision(route)))
+        .and_then(|sidecar| sidecar.report.as_ref()?.routes.get(&delivery::revision(route)))
     {
         Some(Ok(())) => None,
         Some(Err(why)) => Some(("Rejected", format!("its sidecar keeps its last good routes: {why}"))),

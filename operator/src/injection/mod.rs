@@ -14,7 +14,8 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use k8s_openapi::ByteString;
 use k8s_openapi::api::admissionregistration::v1::MutatingWebhookConfiguration;
-use kube::api::{DynamicObject, PostParams};
+use k8s_openapi::api::networking::v1::NetworkPolicy;
+use kube::api::{DynamicObject, ListParams, PostParams};
 use kube::core::admission::{AdmissionRequest, AdmissionResponse, AdmissionReview};
 use kube::{Api, Client};
 use kube_runtime::{WatchStreamExt, watcher};
@@ -30,6 +31,11 @@ use crate::tls::Tls;
 pub const LABEL: &str = "pannier.dev/inject";
 /// The annotation that says why a pod did not get one.
 pub const SKIPPED: &str = "pannier.dev/not-injected";
+/// The annotation of a pod that did: the name and the number of the application's port, as in `http=3000`.
+pub const INJECTED: &str = "pannier.dev/injected";
+pub const PROXY_PORT: u16 = 6180;
+/// How long an injection waits for the NetworkPolicies.
+const POLICY_WAIT: Duration = Duration::from_secs(2);
 /// The name of the sidecar's container.
 pub const CONTAINER: &str = "pannier";
 
@@ -61,9 +67,9 @@ pub struct Template {
     pub ca: String,
 }
 
-pub async fn serve(listener: TcpListener, tls: Arc<Tls>, template: Template) {
+pub async fn serve(listener: TcpListener, tls: Arc<Tls>, client: Client, template: Template) {
     let router = Router::new().route("/inject", post(review)).layer(DefaultBodyLimit::max(8 << 20));
-    let service = TowerToHyperService::new(router.with_state(Arc::new(template)));
+    let service = TowerToHyperService::new(router.with_state((client, Arc::new(template))));
     tls.serve(listener, |stream| async {
         let mut http = hyper::server::conn::http1::Builder::new();
         // Longer than the API server keeps an idle connection, so that none is closed under a request.
@@ -75,7 +81,7 @@ pub async fn serve(listener: TcpListener, tls: Arc<Tls>, template: Template) {
 
 /// The pod stays untyped, so that fields from newer versions of Kubernetes come through untouched.
 async fn review(
-    State(template): State<Arc<Template>>,
+    State((client, template)): State<(Client, Arc<Template>)>,
     Json(review): Json<AdmissionReview<DynamicObject>>,
 ) -> Json<AdmissionReview<DynamicObject>> {
     let Ok::<AdmissionRequest<_>, _>(request) = review.try_into() else {
@@ -83,7 +89,11 @@ async fn review(
     };
     let mut response = AdmissionResponse::from(&request);
     let pod = json!(request.object);
-    let mutated = mutate::inject(&pod, &template).unwrap_or_else(|why| {
+    // Asked for each time, since a namespace's first pods often come before its first route, and so before any watch.
+    let policies = Api::<NetworkPolicy>::namespaced(client, request.namespace.as_deref().unwrap_or_default());
+    let policies = tokio::time::timeout(POLICY_WAIT, policies.list(&ListParams::default().match_any())).await;
+    let policies = policies.ok().and_then(Result::ok).map(|list| list.items).unwrap_or_default();
+    let mutated = mutate::inject(&pod, &policies, &template).unwrap_or_else(|why| {
         response.warnings = Some(vec![format!("Pannier added no sidecar: {why}")]);
         let mut marked = pod.clone();
         json_patch::merge(&mut marked, &json!({"metadata": {"annotations": {SKIPPED: why}}}));

@@ -3,12 +3,13 @@
 //! The application's port name moves to the sidecar, so a Service that targets the name reaches the cache. Probes and
 //! hooks that used the name get the number, so they still reach the application.
 
+use k8s_openapi::api::networking::v1::NetworkPolicy;
 use pannier_crds::{flags, sync, units};
 use serde_json::{Value, json};
 
-use super::{CONTAINER, Template};
+use super::{CONTAINER, INJECTED, PROXY_PORT, Template};
+use crate::reach::Port;
 
-const PROXY_PORT: u16 = 6180;
 const ADMIN_PORT: u16 = 6190;
 const DATA_VOLUME: &str = "pannier-data";
 const TOKEN_VOLUME: &str = "pannier-token";
@@ -20,7 +21,7 @@ const HANDLERS: [&str; 5] =
     ["/livenessProbe", "/readinessProbe", "/startupProbe", "/lifecycle/postStart", "/lifecycle/preStop"];
 
 /// The pod with its sidecar, or why it cannot have one.
-pub fn inject(pod: &Value, template: &Template) -> Result<Value, String> {
+pub fn inject(pod: &Value, policies: &[NetworkPolicy], template: &Template) -> Result<Value, String> {
     let mut spec = pod["spec"].clone();
     if items(&spec["initContainers"]).any(|container| container["name"] == CONTAINER) {
         return Ok(pod.clone());
@@ -34,11 +35,20 @@ pub fn inject(pod: &Value, template: &Template) -> Result<Value, String> {
     let disk = budget("pannier.dev/disk", units::disk_budget, template.settings.sidecar_disk)?;
     let port_name = annotation("pannier.dev/port").unwrap_or("http");
     let port = take_port(&mut spec, port_name)?;
+    let labels = &serde_json::from_value(pod["metadata"]["labels"].clone()).unwrap_or_default();
+    if let Some(why) = (Port { labels, name: port_name, number: port as i32 }).blocked_by(policies) {
+        return Err(why);
+    }
+    let others = annotation("pannier.dev/allow-upstreams").unwrap_or_default();
+    flags::Upstreams::parse(others).map_err(|why| format!("annotation pannier.dev/allow-upstreams: {why}"))?;
 
     let token = json!({"audience": sync::AUDIENCE, "expirationSeconds": 3600, "path": "token"});
     // The kubelet evicts a pod whose volume outgrows its limit, so the limit is well above the budget.
     let size_limit = quantity(disk.saturating_add(disk / 4).saturating_add(16 << 20));
     let mut sidecar = container(template, port_name, port, memory, disk);
+    let upstreams =
+        format!("localhost:{port},127.0.0.1:{port},[::1]:{port},$(POD_IP):{port},{}", others.replace('$', "$$"));
+    push(&mut sidecar["env"], json!({"name": "PANNIER_ALLOW_UPSTREAMS", "value": upstreams}));
     for (flag, check) in flags::PER_POD {
         if let Some(value) = annotation(&format!("pannier.dev/{flag}")) {
             check(value).map_err(|why| format!("annotation pannier.dev/{flag}: {why}"))?;
@@ -49,8 +59,14 @@ pub fn inject(pod: &Value, template: &Template) -> Result<Value, String> {
     if let Some(secret) = annotation("pannier.dev/tokens-secret") {
         add_secret(&mut spec, &mut sidecar, secret)?;
     }
+    match annotation("pannier.dev/volume") {
+        None => push(&mut spec["volumes"], json!({"name": DATA_VOLUME, "emptyDir": {"sizeLimit": size_limit}})),
+        Some(name) if items(&spec["volumes"]).any(|volume| volume["name"] == name) => {
+            sidecar["volumeMounts"][0]["name"] = name.into()
+        }
+        Some(name) => return Err(format!("annotation pannier.dev/volume: the pod has no volume named {name:?}")),
+    }
     push(&mut spec["initContainers"], sidecar);
-    push(&mut spec["volumes"], json!({"name": DATA_VOLUME, "emptyDir": {"sizeLimit": size_limit}}));
     push(
         &mut spec["volumes"],
         json!({"name": TOKEN_VOLUME, "projected": {"sources": [{"serviceAccountToken": token}]}}),
@@ -62,9 +78,10 @@ pub fn inject(pod: &Value, template: &Template) -> Result<Value, String> {
     }
     let mut pod = pod.clone();
     pod["spec"] = spec;
-    if let Some(annotations) = pod.pointer_mut("/metadata/annotations").and_then(Value::as_object_mut) {
-        annotations.remove(super::SKIPPED);
-    }
+    json_patch::merge(
+        &mut pod,
+        &json!({"metadata": {"annotations": {super::SKIPPED: null, INJECTED: format!("{port_name}={port}")}}}),
+    );
     Ok(pod)
 }
 
@@ -109,7 +126,9 @@ fn check(spec: &Value) -> Result<(), String> {
     let mut ports = containers().flat_map(|container| items(&container["ports"])).map(|port| &port["containerPort"]);
     if spec["hostNetwork"] == true {
         Err("it uses hostNetwork, where the sidecar's ports would be the node's".into())
-    } else if let Some(port) = ports.find(|port| **port == PROXY_PORT || **port == ADMIN_PORT) {
+    } else if let Some(port) =
+        ports.find(|port| [PROXY_PORT, ADMIN_PORT, sync::PEER_PORT].iter().any(|ours| **port == *ours))
+    {
         Err(format!("it uses port {port}, which the sidecar needs; move the application to another"))
     } else if containers().any(|container| container["name"] == CONTAINER) {
         Err(format!("it has a container named {CONTAINER}; rename that"))
@@ -125,7 +144,16 @@ fn check(spec: &Value) -> Result<(), String> {
 /// Takes `name` off the application's port and returns its number. A Service would pick the first of that name.
 fn take_port(spec: &mut Value, name: &str) -> Result<u64, String> {
     let mut taken = None;
-    for container in items_mut(spec.get_mut("containers")) {
+    // A native sidecar serves ports like any other container.
+    let lists = spec
+        .as_object_mut()
+        .into_iter()
+        .flatten()
+        .filter(|(field, _)| ["containers", "initContainers"].contains(&field.as_str()));
+    let containers = lists.flat_map(|(field, list)| {
+        items_mut(Some(list)).filter(move |it| field == "containers" || it["restartPolicy"] == "Always")
+    });
+    for container in containers {
         let is_named = |port: &&mut Value| port["name"] == name && port["protocol"].as_str().is_none_or(|p| p == "TCP");
         let Some(port) = items_mut(container.get_mut("ports")).find(is_named).and_then(Value::as_object_mut) else {
             continue;
@@ -157,9 +185,11 @@ fn container(template: &Template, port_name: &str, port: u64, memory: u64, disk:
         "command": ["pannier", "serve"],
         "env": [
             {"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}},
+            {"name": "PANNIER_POD_UID", "valueFrom": {"fieldRef": {"fieldPath": "metadata.uid"}}},
             variable("PANNIER_UPSTREAM", format!("http://$(POD_IP):{port}")),
             variable("PANNIER_LISTEN", format!("[::]:{PROXY_PORT}")),
             variable("PANNIER_ADMIN_LISTEN", format!("[::]:{ADMIN_PORT}")),
+            variable("PANNIER_PEER_LISTEN", format!("[::]:{}", sync::PEER_PORT)),
             variable("PANNIER_DATA_DIR", "/var/lib/pannier".into()),
             variable("PANNIER_MEMORY", memory.to_string()),
             variable("PANNIER_DISK", disk.to_string()),
@@ -167,11 +197,16 @@ fn container(template: &Template, port_name: &str, port: u64, memory: u64, disk:
             variable("PANNIER_OPERATOR_CA", template.ca.clone()),
             variable("PANNIER_OPERATOR_TOKEN_FILE", "/run/pannier/token".into()),
         ],
-        "ports": [{"name": port_name, "containerPort": PROXY_PORT}, {"name": "pannier-admin", "containerPort": ADMIN_PORT}],
+        "ports": [
+            {"name": port_name, "containerPort": PROXY_PORT},
+            {"name": "pannier-admin", "containerPort": ADMIN_PORT},
+            {"name": "pannier-peer", "containerPort": sync::PEER_PORT},
+        ],
         "resources": {
             "requests": {"cpu": "50m", "memory": quantity(memory)},
             "limits": {"memory": quantity(memory.saturating_add(memory / 2).saturating_add(MEMORY_OVERHEAD))},
         },
+        "lifecycle": {"preStop": {"exec": {"command": ["pannier", "drain"]}}},
         "startupProbe": probe("/health", 1, 60),
         "readinessProbe": probe("/ready", 2, 3),
         "livenessProbe": probe("/health", 10, 6),
@@ -212,7 +247,7 @@ mod tests {
             "lifecycle": {"preStop": {"httpGet": {"port": "http"}}},
         }]}});
         json_patch::merge(&mut pod, &changes);
-        inject(&pod, &Template { settings, operator: "operator:1".into(), ca: String::new() })
+        inject(&pod, &[], &Template { settings, operator: "operator:1".into(), ca: String::new() })
     }
 
     #[test]
@@ -233,11 +268,38 @@ mod tests {
     }
 
     #[test]
+    fn every_container_and_every_kind_of_probe_and_hook_is_seen_to() {
+        let (by_name, by_number) = (json!({"port": "http"}), json!({"port": 4000}));
+        let container = |name: &str, port: &Value, is_named: bool| {
+            let ports = if is_named {
+                json!([{"name": "http", "containerPort": 4000}])
+            } else {
+                json!([{"containerPort": 4000}])
+            };
+            json!({
+                "name": name, "restartPolicy": "Always", "ports": ports,
+                "startupProbe": {"tcpSocket": port}, "livenessProbe": {"httpGet": port}, "readinessProbe": {"grpc": {"port": 4000}},
+                "lifecycle": {"postStart": {"httpGet": port}, "preStop": {"exec": {"command": ["http"]}}},
+            })
+        };
+        let mesh =
+            json!({"name": "mesh", "restartPolicy": "Always", "ports": [{"name": "mesh", "containerPort": 15001}]});
+        let spec = json!({"containers": [{"name": "worker"}], "initContainers": [mesh, container("app", &by_name, true)], "volumes": [{"name": "own"}]});
+        let pod = injected(json!({"metadata": {"annotations": {"pannier.dev/volume": "own"}}, "spec": spec})).unwrap();
+        let containers = &pod["spec"]["initContainers"];
+        assert_eq!([&containers[0], &containers[1]], [&mesh, &container("app", &by_number, false)]);
+        assert_eq!(
+            [&containers[2]["volumeMounts"][0]["name"], &pod["metadata"]["annotations"][INJECTED]],
+            ["own", "http=4000"]
+        );
+    }
+
+    #[test]
     fn annotations_choose_the_port_and_the_budgets() {
         let annotations =
             json!({"pannier.dev/port": "metrics", "pannier.dev/memory": "1Gi", "pannier.dev/disk": "4Gi"});
         let spec = &injected(json!({"metadata": {"annotations": annotations}})).unwrap()["spec"];
-        assert_eq!(spec["initContainers"][0]["env"][1]["value"], "http://$(POD_IP):9000");
+        assert_eq!(spec["initContainers"][0]["env"][2]["value"], "http://$(POD_IP):9000");
         assert_eq!(spec["initContainers"][0]["resources"]["limits"]["memory"], "1600Mi");
         assert_eq!(spec["volumes"][0]["emptyDir"]["sizeLimit"], "5136Mi");
     }
@@ -250,6 +312,7 @@ mod tests {
             (json!({"metadata": {"annotations": {"pannier.dev/port": "web"}}}), "named \"web\""),
             (json!({"metadata": {"annotations": {"pannier.dev/memory": "lots"}}}), "pannier.dev/memory"),
             (json!({"metadata": {"annotations": {"pannier.dev/purge-allow": "10/8"}}}), "pannier.dev/purge-allow"),
+            (json!({"metadata": {"annotations": {"pannier.dev/volume": "cache"}}}), "no volume named \"cache\""),
             (json!({"metadata": {"annotations": {"pannier.dev/tokens-secret": "A b"}}}), "pannier.dev/tokens-secret"),
         ] {
             assert!(injected(changes).unwrap_err().contains(expected), "{expected}");

@@ -1,11 +1,11 @@
 //! Who is calling, and what they may do.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use axum::extract::connect_info::Connected;
 use axum::response::Response;
 use axum::serve::IncomingStream;
-use http::header::{AUTHORIZATION, FORWARDED};
+use http::header::{AUTHORIZATION, FORWARDED, ORIGIN};
 use http::{HeaderMap, StatusCode};
 use tokio::net::{TcpListener, UnixListener};
 
@@ -17,6 +17,24 @@ use crate::policy::fields::split_once;
 pub enum Peer {
     Address(IpAddr),
     Socket,
+    /// Another sidecar, on the peer port.
+    Replica,
+}
+
+/// Behind a proxy every visitor has the proxy's address.
+fn is_direct(headers: &HeaderMap) -> bool {
+    !headers.contains_key("x-forwarded-for") && !headers.contains_key(FORWARDED)
+}
+
+impl Peer {
+    /// Not all of 127/8, from where a mesh proxy can deliver outside traffic; nor a web page in a local browser.
+    pub(super) fn is_own_application(self, headers: &HeaderMap) -> bool {
+        let is_local = match self {
+            Self::Address(address) => address == Ipv4Addr::LOCALHOST || address == Ipv6Addr::LOCALHOST,
+            Self::Socket | Self::Replica => false,
+        };
+        is_local && is_direct(headers) && !headers.contains_key(ORIGIN)
+    }
 }
 
 impl Connected<IncomingStream<'_, TcpListener>> for Peer {
@@ -69,10 +87,10 @@ impl Api {
         self.tokens.load().iter().any(|token| token.scopes.contains(&scope))
     }
 
-    /// For the purge methods. Behind a proxy every visitor has the proxy's address, so that alone is not enough.
+    /// For the purge methods.
     pub(super) fn authorize_purger(&self, client: IpAddr, headers: &HeaderMap) -> Option<String> {
-        let is_direct = !headers.contains_key("x-forwarded-for") && !headers.contains_key(FORWARDED);
-        let by_address = || (is_direct && self.settings.purge_allow.contains(client)).then(|| client.to_string());
+        let by_address =
+            || (is_direct(headers) && self.settings.purge_allow.contains(client)).then(|| client.to_string());
         self.authorize_bearer(headers, Scope::InvalidationWrite).ok().or_else(by_address)
     }
 }

@@ -3,16 +3,30 @@
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::State;
-use axum::routing::get;
+use axum::extract::{ConnectInfo, Request, State};
+use axum::response::Response;
+use axum::routing::{any, get, post};
 use http::StatusCode;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use super::{Api, dwaar, edgecomet, reply, wait0};
+use super::{Api, Peer, dwaar, edgecomet, elcache, metrics, reply, wait0};
 
-/// `/ready` fails until `ready` fires, and again once `stop` has.
-pub fn router(api: &Arc<Api>, ready: CancellationToken, stop: CancellationToken) -> Router {
+/// `/ready` fails until `ready` fires, and again once `stop` has. `/drain` fires `draining`.
+pub fn router(
+    api: &Arc<Api>,
+    ready: CancellationToken,
+    stop: CancellationToken,
+    draining: CancellationToken,
+) -> Router {
+    let drain = async move |ConnectInfo(peer): ConnectInfo<Peer>, headers: http::HeaderMap| {
+        if !peer.is_own_application(&headers) {
+            return StatusCode::FORBIDDEN;
+        }
+        tracing::info!("draining");
+        draining.cancel();
+        StatusCode::NO_CONTENT
+    };
     let readiness = async move |State(api): State<Arc<Api>>| {
         let (code, status) = match (ready.is_cancelled(), stop.is_cancelled()) {
             (_, true) => (StatusCode::SERVICE_UNAVAILABLE, "stopping"),
@@ -24,12 +38,26 @@ pub fn router(api: &Arc<Api>, ready: CancellationToken, stop: CancellationToken)
     };
     let own = Router::new()
         .route("/health", get(async || reply(StatusCode::OK, json!({"status": "healthy"}))))
-        .route("/ready", get(readiness));
+        .route("/ready", get(readiness))
+        .route("/drain", post(drain))
+        .route("/metrics", get(metrics::handle))
+        .route("/cache", any(cache))
+        .route("/cache/", any(cache))
+        .route("/cache/{*key}", any(cache));
     let unknown =
         async |uri: http::Uri| if wait0::owns(uri.path()) { wait0::not_found() } else { edgecomet::not_found() };
-    own.merge(dwaar::routes())
+    own.merge(elcache::routes())
         .merge(edgecomet::routes())
         .with_state(Arc::clone(api))
         .merge(api.wait0_router())
         .fallback(unknown)
+}
+
+/// Two APIs have this path, and the method tells them apart.
+async fn cache(State(api): State<Arc<Api>>, ConnectInfo(peer): ConnectInfo<Peer>, request: Request) -> Response {
+    if request.method() == "PURGE" {
+        let (request, _) = request.into_parts();
+        return dwaar::purge(&api, peer, &request.uri, request.headers).await;
+    }
+    elcache::handle(&api, request).await
 }

@@ -1,36 +1,18 @@
 //! Dwaar's `PURGE /cache/{host}/{path}`.
 
-use std::sync::Arc;
-
-use axum::Router;
-use axum::extract::{ConnectInfo, State};
 use axum::response::Response;
-use axum::routing::any;
-use http::{HeaderMap, Method, StatusCode, Uri};
+use http::{HeaderMap, StatusCode, Uri};
 use pannier_crds::purge::Target;
 use pannier_crds::url::Url;
 use serde_json::json;
 
 use super::access::credentials;
-use super::{Api, Peer, error, reply};
+use super::{Api, Peer, error, reach, reply};
 use crate::config::tokens::{Scope, Secret};
 use crate::engine::Order;
 use crate::store::Selection;
 
-pub fn routes() -> Router<Arc<Api>> {
-    Router::new().route("/cache", any(purge)).route("/cache/", any(purge)).route("/cache/{*key}", any(purge))
-}
-
-async fn purge(
-    State(api): State<Arc<Api>>,
-    ConnectInfo(peer): ConnectInfo<Peer>,
-    method: Method,
-    uri: Uri,
-    headers: HeaderMap,
-) -> Response {
-    if method != "PURGE" {
-        return error(StatusCode::METHOD_NOT_ALLOWED, "method not allowed");
-    }
+pub async fn purge(api: &Api, peer: Peer, uri: &Uri, headers: HeaderMap) -> Response {
     let is_dwaar_token =
         credentials(&headers, "Bearer").is_some_and(|given| Some(Secret::new(given)) == api.settings.dwaar_token);
     let by = match (peer, api.authorize_bearer(&headers, Scope::InvalidationWrite)) {
@@ -57,9 +39,12 @@ async fn purge(
         .filter(|path| path.starts_with('/'))
         .map(|path| Url { path: path.into(), ..url.clone() });
     let targets = unslashed.into_iter().chain([url]).map(Target::Url).collect();
-    match api.engine.purge(Order::new(Selection::hard(targets), "Dwaar", by)).await {
-        Ok(0) => reply(StatusCode::NOT_FOUND, json!({"purged": false, "reason": "not found"})),
+    match api.engine.purge(Order { reach: reach(&headers), ..Order::new(Selection::hard(targets), "Dwaar", by) }).await
+    {
+        Ok(0) if !api.engine.has_replicas() => {
+            reply(StatusCode::NOT_FOUND, json!({"purged": false, "reason": "not found"}))
+        }
         Ok(_) => reply(StatusCode::OK, json!({"purged": true})),
-        Err(fault) => error(StatusCode::INTERNAL_SERVER_ERROR, &fault.to_string()),
+        Err(fault) => error(fault.status(), &fault.to_string()),
     }
 }

@@ -9,12 +9,12 @@ use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use http::{HeaderMap, StatusCode};
-use pannier_crds::purge::Target;
+use pannier_crds::purge::{Strategy, Target};
 use pannier_crds::url::Location;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::{Api, reply};
+use super::{Api, reach, reply};
 use crate::clock;
 use crate::config::tokens::Scope;
 use crate::engine::Order;
@@ -121,6 +121,14 @@ async fn read(api: &Api, body: Body) -> Result<Checked, Fault> {
 }
 
 impl Checked {
+    fn selection(&self) -> Selection {
+        let dimensions = self.dimensions.iter().copied().filter(|_| self.names_dimensions).collect();
+        Selection {
+            dimensions,
+            ..Selection::hard(self.pages.iter().map(|page| Target::Url(page.url.clone())).collect())
+        }
+    }
+
     fn data(&self, field: &str, count: u64) -> Value {
         json!({"host_id": self.host_id, "urls_count": self.pages.len(), "dimension_ids_count": self.dimensions.len(), field: count})
     }
@@ -142,6 +150,9 @@ async fn recache(State(api): State<Arc<Api>>, headers: HeaderMap, body: Body) ->
     queued.map_err(|full| {
         Fault(StatusCode::SERVICE_UNAVAILABLE, format!("{full}, so nothing was queued; retry later"))
     })?;
+    // For the other replicas it is a soft purge with a refresh.
+    let specs = Selection { strategy: Strategy::Soft, ..request.selection() }.to_specs(true);
+    api.engine.relay(&specs, true, reach(&headers)).await.map_err(|error| Fault(error.status(), error.to_string()))?;
     let mut data = request.data("entries_enqueued", jobs.len() as u64);
     data["priority"] = priority.name().into();
     ok("data", data)
@@ -150,11 +161,9 @@ async fn recache(State(api): State<Arc<Api>>, headers: HeaderMap, body: Body) ->
 async fn invalidate(State(api): State<Arc<Api>>, headers: HeaderMap, body: Body) -> Answer {
     let by = authorize(&api, &headers, Scope::InvalidationWrite)?;
     let request = read(&api, body).await?;
-    let targets = request.pages.iter().map(|page| Target::Url(page.url.clone())).collect();
-    let dimensions = request.dimensions.iter().copied().filter(|_| request.names_dimensions).collect();
     let purged =
-        api.engine.purge(Order::new(Selection { dimensions, ..Selection::hard(targets) }, "EdgeComet", by)).await;
-    let entries = purged.map_err(|error| Fault(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
+        api.engine.purge(Order { reach: reach(&headers), ..Order::new(request.selection(), "EdgeComet", by) }).await;
+    let entries = purged.map_err(|error| Fault(error.status(), error.to_string()))?;
     ok("data", request.data("entries_invalidated", entries))
 }
 

@@ -9,7 +9,7 @@ use pannier_crds::url::Url;
 use serde_json::json;
 
 pub use super::wait0::owns as is_wait0_path;
-use super::{Api, cms, reply, tavern};
+use super::{Api, cms, reach, reply, tavern};
 use crate::engine::Order;
 
 pub fn is_purge(method: &Method) -> bool {
@@ -41,9 +41,11 @@ pub async fn purge(api: &Api, client: IpAddr, url: Url, request: &request::Parts
         Ok(selection) => selection,
         Err(why) => return refuse(StatusCode::BAD_REQUEST, &why),
     };
-    match api.engine.purge(Order::new(selection, via, by)).await {
-        Ok(0) if via == tavern::NAME => say(StatusCode::NOT_FOUND, "nothing in the cache matched"),
+    match api.engine.purge(Order { reach: reach(&request.headers), ..Order::new(selection, via, by) }).await {
+        Ok(0) if via == tavern::NAME && !api.engine.has_replicas() => {
+            say(StatusCode::NOT_FOUND, "nothing in the cache matched")
+        }
         Ok(_) => say(StatusCode::OK, "success"),
-        Err(error) => say(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),
+        Err(error) => say(error.status(), &error.to_string()),
     }
 }

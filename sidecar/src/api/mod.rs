@@ -6,9 +6,12 @@ mod cms;
 mod dashboard;
 mod dwaar;
 mod edgecomet;
+mod elcache;
 mod explain;
 mod limit;
 pub mod methods;
+mod metrics;
+pub mod peer_port;
 mod tavern;
 mod wait0;
 
@@ -18,14 +21,15 @@ use std::time::Instant;
 use arc_swap::ArcSwap;
 use axum::response::{IntoResponse, Response};
 use axum::{Json, Router};
-use http::{HeaderName, StatusCode};
+use http::{HeaderMap, HeaderName, StatusCode};
 use pannier_crds::flags::{Networks, PlainPurge};
 use serde_json::Value;
 
 pub use self::access::Peer;
 use crate::config::tokens::{Secret, Token};
 use crate::config::wait0::Invalidation;
-use crate::engine::Engine;
+use crate::engine::{Engine, Reach};
+use crate::objects::Objects;
 use crate::warmup::Board;
 
 pub struct Settings {
@@ -44,6 +48,8 @@ pub struct Settings {
 
 pub struct Api {
     engine: Arc<Engine>,
+    objects: Arc<Objects>,
+    metrics: metrics::Metrics,
     warmups: Arc<Board>,
     settings: Settings,
     pub tokens: ArcSwap<Vec<Token>>,
@@ -54,11 +60,19 @@ pub struct Api {
 }
 
 impl Api {
-    pub fn start(engine: Arc<Engine>, warmups: Arc<Board>, settings: Settings, tokens: Vec<Token>) -> Arc<Self> {
+    pub fn start(
+        engine: Arc<Engine>,
+        objects: Arc<Objects>,
+        warmups: Arc<Board>,
+        settings: Settings,
+        tokens: Vec<Token>,
+    ) -> anyhow::Result<Arc<Self>> {
         let dashboard = dashboard::Dashboard::start(&engine, &settings);
         let (tokens, dwaar_limit) = (ArcSwap::from_pointee(tokens), limit::Limit::new(settings.purge_rate_limit));
-        Arc::new(Self {
+        Ok(Arc::new(Self {
             engine,
+            objects,
+            metrics: metrics::Metrics::new()?,
             warmups,
             settings,
             tokens,
@@ -66,7 +80,7 @@ impl Api {
             snapshot: Default::default(),
             dashboard,
             dwaar_limit,
-        })
+        }))
     }
 
     /// `/wait0` and all under it, which both ports serve.
@@ -76,6 +90,15 @@ impl Api {
             .merge(dashboard::routes(self))
             .fallback(async || wait0::not_found())
             .with_state(Arc::clone(self))
+    }
+}
+
+/// Every purge over HTTP is relayed. With `Pannier-Wait: all`, its answer waits for every replica.
+fn reach(headers: &HeaderMap) -> Reach {
+    if headers.get("pannier-wait").is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"all")) {
+        Reach::Awaited
+    } else {
+        Reach::Relayed
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser};
 use http::HeaderName;
-use pannier_crds::flags::{Networks, PlainPurge, count, header_name, timeout};
+use pannier_crds::flags::{Networks, PlainPurge, Upstreams, count, header_name, timeout};
 use pannier_crds::units;
 use pannier_crds::url::Upstream;
 
@@ -69,6 +69,9 @@ pub struct Limits {
     /// How long a client's connection, or a body in either direction, may stand still.
     #[arg(long, env = "PANNIER_IDLE_TIMEOUT", value_name = "TIME", default_value = "5m", value_parser = timeout)]
     pub idle_timeout: Duration,
+    /// How long a sparse upload is kept without a write.
+    #[arg(long, env = "PANNIER_UPLOAD_TIMEOUT", value_name = "TIME", default_value = "1h", value_parser = timeout)]
+    pub upload_timeout: Duration,
     /// How many connections the proxy port holds. Further ones get a 503.
     #[arg(long, env = "PANNIER_MAX_CONNECTIONS", value_name = "COUNT", default_value = "16384", value_parser = count)]
     pub max_connections: u32,
@@ -116,6 +119,15 @@ pub struct Injected {
     #[arg(long, env = "PANNIER_OPERATOR", value_name = "HOST:PORT")]
     #[arg(conflicts_with = "routes", requires_all = ["operator_ca", "operator_token_file"])]
     pub operator: Option<String>,
+    /// The address at which other replicas reach this one.
+    #[arg(long, env = "PANNIER_PEER_LISTEN", value_name = "IP:PORT", requires = "operator")]
+    pub peer_listen: Option<SocketAddr>,
+    /// The pod's UID.
+    #[arg(long, env = "PANNIER_POD_UID", value_name = "UID", requires = "operator")]
+    pub pod_uid: Option<String>,
+    /// The upstreams that the operator's routes may name, as HOST:PORT, HOST or *.
+    #[arg(long, env = "PANNIER_ALLOW_UPSTREAMS", value_name = "LIST", value_parser = Upstreams::parse, requires = "operator")]
+    pub allow_upstreams: Option<Upstreams>,
     /// The operator's CA certificate.
     #[arg(long, env = "PANNIER_OPERATOR_CA", value_name = "PEM", requires = "operator")]
     pub operator_ca: Option<String>,

@@ -3,6 +3,7 @@
 mod convert;
 mod credentials;
 mod demo;
+mod drain;
 mod flags;
 mod listen;
 mod serve;
@@ -30,6 +31,8 @@ enum Command {
     Demo(demo::Demo),
     /// Cache an application.
     Serve(Box<flags::Serve>),
+    /// Have a running sidecar close each connection after its next response.
+    Drain(drain::Drain),
     /// Validate a routes file.
     Check {
         /// One or more CacheRoute documents.
@@ -52,6 +55,7 @@ impl Cli {
         match self.command {
             Command::Demo(demo) => demo.run().await,
             Command::Serve(serve) => serve.start(Credentials::from_env(), vec![Route::default()]).await?.run().await,
+            Command::Drain(drain) => drain.run().await,
             Command::Convert { file } => convert::run(&file).await,
             Command::Check { file } => {
                 let routes = Watched::open(&file, false, file::parse).await.value()?;

@@ -14,11 +14,12 @@ use tokio_util::sync::CancellationToken;
 use super::credentials::{Credentials, Tokens};
 use super::flags::{Injected, Serve};
 use super::listen;
-use crate::api::{Api, Peer, admin};
+use crate::api::{Api, Peer, admin, peer_port};
 use crate::config::wait0::{self, Invalidation, Wait0};
 use crate::config::watched::Watched;
 use crate::config::{Defaults, Routes, file, tokens};
-use crate::engine::{Engine, Journal};
+use crate::engine::{Engine, Journal, Outbox};
+use crate::objects::{Holdings, Objects};
 use crate::origin::{Origin, Timeouts, connect};
 use crate::proxy::Proxy;
 use crate::scheduler::{Queue, Scheduler};
@@ -28,6 +29,8 @@ use crate::{proxy, sync};
 
 /// How long readiness waits for the operator.
 const FIRST_SYNC: Duration = Duration::from_secs(5);
+/// How long stopping waits for the operator to take over what is in the outbox.
+const LAST_RELAY: Duration = Duration::from_secs(15);
 const MEMORY: u64 = 128 << 20;
 const DISK: u64 = 1 << 30;
 const MAX_QUEUE_BYTES: u64 = 128 << 20;
@@ -62,7 +65,8 @@ impl Serve {
             self.upstream.get_or_insert(wait0.origin);
             (self.memory, self.disk) = (self.memory.or(wait0.memory), self.disk.or(wait0.disk));
         }
-        let Injected { operator, operator_ca, operator_token_file } = &self.injected;
+        let Injected { operator, operator_ca, operator_token_file, peer_listen, pod_uid, allow_upstreams } =
+            &self.injected;
         let operator = operator.clone().zip(operator_ca.as_ref()).zip(operator_token_file.clone());
         let operator = operator.map(|((address, ca), token)| sync::Operator::new(address, ca, token)).transpose()?;
         let mut routes_file = None;
@@ -78,7 +82,28 @@ impl Serve {
         let listener =
             listen::tcp(self.listen.unwrap_or(SocketAddr::from((Ipv4Addr::LOCALHOST, 6180))), "--listen").await?;
         let admin = listen::tcp(self.admin_listen, "--admin-listen").await?;
-        let (engine, temporary) = self.engine(routes, invalidation.worker_concurrency).await?;
+        let (engine, data_dir, temporary) = self.engine(routes, invalidation.worker_concurrency).await?;
+        let objects = Objects::start(
+            Arc::clone(&engine.store),
+            data_dir.clone(),
+            self.limits.idle_timeout,
+            self.limits.upload_timeout,
+        );
+        let routed = CancellationToken::new();
+        if let Some(operator) = operator {
+            // Routes and relays are kept even by a pod that has no disk tier.
+            let data_dir = data_dir.or(self.data_dir.clone().filter(|_| self.disk == Some(0)));
+            let outbox = Arc::new(Outbox::open(data_dir.clone()).await);
+            engine.outbox.get_or_init(|| Arc::clone(&outbox));
+            let (uid, upstreams) = (pod_uid.clone().unwrap_or_default(), allow_upstreams.clone().unwrap_or_default());
+            let pod = sync::Pod { uid, upstreams, roots: operator.roots.clone(), data_dir };
+            tokio::spawn(operator.lead(
+                sync::Follower::start(pod, Arc::clone(&engine), Arc::clone(&objects), outbox, routed.clone()).await,
+            ));
+        } else {
+            objects.hold(Holdings::alone(), true).await;
+            routed.cancel();
+        }
 
         let warmer = Arc::new(Warmer {
             engine: Arc::clone(&engine),
@@ -87,27 +112,34 @@ impl Serve {
         });
         let api = Api::start(
             Arc::clone(&engine),
+            objects,
             Arc::clone(&warmer.board),
             credentials.settings(&self.apis, invalidation),
             tokens.all(),
-        );
-        let ready = CancellationToken::new();
-        let service = admin::router(&api, ready.clone(), stop.clone()).into_make_service_with_connect_info::<Peer>();
+        )?;
+        let (ready, draining) = (CancellationToken::new(), stop.child_token());
+        let service = admin::router(&api, ready.clone(), stop.clone(), draining.clone())
+            .into_make_service_with_connect_info::<Peer>();
         if let Some(path) = &self.admin_socket {
             tokio::spawn(axum::serve(listen::unix(path).await?, service.clone()).into_future());
+        }
+        if let Some(address) = peer_listen {
+            let listener = listen::tcp(*address, "--peer-listen").await?;
+            tracing::info!(peers = %listener.local_addr()?, "open to other replicas");
+            tokio::spawn(peer_port::serve(listener, Arc::clone(&api)));
         }
         tokio::spawn(tokens.follow(Arc::clone(&api)));
         if let Some(file) = routes_file {
             let engine = Arc::clone(&engine);
             tokio::spawn(file.follow("routes", move |routes| engine.set_routes(routes)));
         }
-        start_background(warmer, operator, ready);
+        start_background(warmer, routed, ready);
 
         let upstream = &engine.routes().defaults.upstream;
         tracing::info!(proxy = %listener.local_addr()?, admin = %admin.local_addr()?, %upstream, "listening");
         tokio::spawn(axum::serve(admin, service).into_future());
         let wait0 = (!self.apis.no_wait0_api).then(|| api.wait0_router());
-        let proxy = Arc::new(Proxy { engine, api, wait0, stop });
+        let proxy = Arc::new(Proxy { engine, api, wait0, stop, draining });
         Ok(Started {
             listener,
             proxy,
@@ -121,8 +153,12 @@ impl Serve {
         self.memory.unwrap_or(MEMORY)
     }
 
-    /// With its data directory, if that is a temporary one.
-    async fn engine(&self, routes: Vec<Route>, recrawl_slots: usize) -> anyhow::Result<(Arc<Engine>, Option<TempDir>)> {
+    /// With its data directory if it can write there, and that again if it is a temporary one.
+    async fn engine(
+        &self,
+        routes: Vec<Route>,
+        recrawl_slots: usize,
+    ) -> anyhow::Result<(Arc<Engine>, Option<PathBuf>, Option<TempDir>)> {
         let limits = &self.limits;
         let timeouts =
             Timeouts { connect: limits.connect_timeout, header: limits.header_timeout, idle: limits.idle_timeout };
@@ -139,25 +175,28 @@ impl Serve {
         let data_dir =
             self.data_dir.clone().or_else(|| temporary.as_ref().map(|dir| dir.path().into())).unwrap_or_default();
         let queue_bytes = (disk / 16).min(MAX_QUEUE_BYTES);
-        let store =
-            Store::open(Options { memory: self.memory(), disk: disk - queue_bytes, data_dir: data_dir.clone() })
-                .await?;
-        let queue = Queue::open(store.has_disk().then_some((data_dir, queue_bytes)), self.memory() / 16).await?;
+        let store = Store::open(Options {
+            memory: self.memory(),
+            disk: disk - queue_bytes,
+            data_dir: data_dir.clone(),
+            must_start: self.injected.operator.is_some(),
+        })
+        .await?;
+        let data_dir = store.has_disk().then_some(data_dir);
+        let queue = Queue::open(data_dir.clone().map(|dir| (dir, queue_bytes)), self.memory() / 16).await?;
         let scheduler = Scheduler::new(queue, limits.origin_slots, recrawl_slots, Arc::clone(&origin.load.live));
 
         let upstream = self.upstream.clone().context("--upstream is missing")?;
         let routes = Routes::new(routes, Defaults { upstream, ttl: self.default_ttl, is_caching: !self.no_cache });
-        Ok((Engine::new(routes, store, origin, scheduler, journal), temporary))
+        Ok((Engine::new(routes, store, origin, scheduler, journal), data_dir, temporary))
     }
 }
 
-/// Sync, the scheduler and warm-up. `ready` fires when there are routes, or the wait for them is over, and they are warm.
-fn start_background(warmer: Arc<Warmer>, operator: Option<sync::Operator>, ready: CancellationToken) {
-    let (engine, synced) = (Arc::clone(&warmer.engine), CancellationToken::new());
-    match operator {
-        Some(operator) => drop(tokio::spawn(sync::follow(operator, Arc::clone(&engine), synced.clone()))),
-        None if engine.routes().sites().any(|(site, _)| site.warmup.is_some()) => synced.cancel(),
-        None => [&synced, &ready].into_iter().for_each(CancellationToken::cancel),
+/// The scheduler and warm-up. `ready` fires when there are routes, or the wait for them is over, and they are warm.
+fn start_background(warmer: Arc<Warmer>, synced: CancellationToken, ready: CancellationToken) {
+    let engine = Arc::clone(&warmer.engine);
+    if synced.is_cancelled() && engine.routes().sites().all(|(site, _)| site.warmup.is_none()) {
+        ready.cancel();
     }
     let first_sync = tokio::time::timeout(FIRST_SYNC, synced.clone().cancelled_owned());
     tokio::spawn(async move {
@@ -175,6 +214,11 @@ impl Started {
     /// Serves until SIGINT or SIGTERM.
     pub async fn run(self) -> anyhow::Result<()> {
         proxy::server::serve(self.listener, Arc::clone(&self.proxy), self.max_connections).await;
+        if let Some(outbox) = self.proxy.engine.outbox.get()
+            && tokio::time::timeout(LAST_RELAY, outbox.emptied()).await.is_err()
+        {
+            tracing::error!("stopping with purges that have not reached the other replicas");
+        }
         self.proxy.engine.store.close().await;
         self.socket.map(std::fs::remove_file);
         Ok(())

@@ -36,6 +36,8 @@ pub struct Site {
     pub dimensions: Vec<Dimension>,
     pub warmup: Option<Warmup>,
     pub strip_tags: bool,
+    /// The route's name, if its replicas are one cache.
+    pub shared_as: Option<String>,
 }
 
 impl Site {
@@ -93,12 +95,23 @@ impl Routes {
     /// `routes` are in order of precedence.
     pub fn new(routes: Vec<Route>, defaults: Defaults) -> Self {
         let site = |route: Route| {
-            let Route { hosts, host_id, ignore_host, upstream, mut rules, dimensions, mut warmup, strip_tags } = route;
+            let Route {
+                hosts,
+                host_id,
+                ignore_host,
+                upstream,
+                mut rules,
+                dimensions,
+                mut warmup,
+                strip_tags,
+                shared_as,
+            } = route;
             if !defaults.is_caching {
                 (rules, warmup) = (Vec::new(), None);
             }
             let upstream = upstream.unwrap_or_else(|| defaults.upstream.clone());
-            let site = Arc::new(Site { hosts, host_id, ignore_host, upstream, dimensions, warmup, strip_tags });
+            let site =
+                Arc::new(Site { hosts, host_id, ignore_host, upstream, dimensions, warmup, strip_tags, shared_as });
             let rule = |(number, spec): (usize, route::Rule)| {
                 let (keying, supplied) = (Keying::new(&spec, ignore_host), Supplied::new(&spec, defaults.ttl));
                 Arc::new(Rule { spec, number, site: Arc::clone(&site), keying, supplied })

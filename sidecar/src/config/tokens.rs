@@ -7,13 +7,15 @@ use serde_json::Value;
 pub enum Scope {
     StatsRead,
     InvalidationWrite,
+    ObjectsRead,
+    ObjectsWrite,
 }
 
 impl Scope {
-    pub const ALL: [Self; 2] = [Self::StatsRead, Self::InvalidationWrite];
+    pub const ALL: [Self; 4] = [Self::StatsRead, Self::InvalidationWrite, Self::ObjectsRead, Self::ObjectsWrite];
 
     pub fn name(self) -> &'static str {
-        ["stats:read", "invalidation:write"][self as usize]
+        ["stats:read", "invalidation:write", "objects:read", "objects:write"][self as usize]
     }
 }
 

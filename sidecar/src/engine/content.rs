@@ -84,7 +84,7 @@ impl Exchange {
 
     /// The bytes from `start` to `end` of the body that `head` is for. The proof is a strong validator, or else the
     /// `checksum` of the bytes before `start`.
-    async fn resume(&self, head: &Head, start: u64, end: Option<u64>, checksum: Option<u32>) -> io::Result<Body> {
+    pub async fn resume(&self, head: &Head, start: u64, end: Option<u64>, checksum: Option<u32>) -> io::Result<Body> {
         let base = self.slice.and(range::held(&head.headers)).map_or(0, |(slice, _)| slice.start);
         let (start, end) = (base + start, end.map(|end| base + end));
         let mut request = self.request.clone();

@@ -8,7 +8,7 @@ use pannier_crds::url::{Upstream, Url};
 
 use super::outcome::{Forward, Outcome};
 use super::{Answer, Engine, respond};
-use crate::clock;
+use crate::clock::{self, Millis};
 use crate::config::Rule;
 use crate::origin::Caller;
 use crate::policy::context::Canonical;
@@ -33,6 +33,8 @@ pub(super) struct Exchange {
     pub slice: Option<u64>,
     /// The client's connection, while it waits for this exchange's head.
     pub caller: Option<Arc<Caller>>,
+    /// A peer asked at this time, for a copy to keep.
+    pub asked_at: Option<Millis>,
     /// Pannier makes this request by itself.
     pub own: Option<Arc<Own>>,
     /// See [`Selecting::spelling`].
@@ -51,18 +53,35 @@ pub(super) struct Lookup {
     pub found: Option<Found>,
 }
 
+/// Whether `text` is `normal`, but for the case of its escapes, which no application tells apart.
+fn is_spelled(text: &str, normal: &str) -> bool {
+    text.eq_ignore_ascii_case(normal)
+}
+
 impl Exchange {
     pub fn new(engine: Arc<Engine>, rule: Arc<Rule>, url: &Url, dimension: u32, request: request::Parts) -> Self {
         let key = rule.keying.key(url).in_dimension(dimension);
         let (path, query) = (request.uri.path(), request.uri.query().unwrap_or_default());
-        let spelling = match (path == url.path, query == url.query) {
+        let spelling = match (is_spelled(path, &url.path), is_spelled(query, &url.query)) {
             (true, true) => String::new(),
             (_, _) if key.query() == url.query => format!("{path}?{query}"),
             (true, false) => String::new(),
             (false, _) => format!("{path}?{}", key.query()),
         };
         let (ask, is_keyed_whole) = (Ask::new(&request.headers, &rule.spec), key.query() == url.query);
-        Self { engine, rule, request, key, ask, is_keyed_whole, slice: None, caller: None, own: None, spelling }
+        Self {
+            engine,
+            rule,
+            request,
+            key,
+            ask,
+            is_keyed_whole,
+            slice: None,
+            caller: None,
+            asked_at: None,
+            own: None,
+            spelling,
+        }
     }
 
     /// A GET of the same page, with no range, condition or client.
@@ -135,7 +154,9 @@ impl Exchange {
 
     /// The answer, if the request need not or may not wait for the origin.
     pub fn without_origin(&self, lookup: &mut Lookup) -> Option<Answer> {
-        if let Some(found) = lookup.found.take_if(|found| self.standing(&found.entry).is_servable()) {
+        // A peer would take a page that a soft purge has made stale for a fresh one.
+        let serves = |standing: Standing| standing.is_usable() || (standing.is_servable() && self.asked_at.is_none());
+        if let Some(found) = lookup.found.take_if(|found| serves(self.standing(&found.entry))) {
             if !self.standing(&found.entry).is_usable() {
                 self.refresh_stale(&found.entry);
             }

@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use http::header::{RANGE, SET_COOKIE};
+use http::header::{AGE, HeaderName, RANGE, SET_COOKIE};
 use http::{HeaderMap, Response, StatusCode};
 use hyper::body::Body as _;
 
 use super::exchange::{Exchange, Lookup};
 use super::flights::{Landing, Pilot};
 use super::outcome::Outcome;
-use super::{Answer, pump, respond, slices, unreachable};
+use super::sharing::{Copied, announced_length};
+use super::{Answer, pump, slices, unreachable};
 use crate::body::Body;
 use crate::clock;
 use crate::origin::OriginError;
@@ -24,7 +25,7 @@ impl Exchange {
     async fn send(&self, validated: Option<&Head>) -> Result<(Response<Body>, Timing), OriginError> {
         let mut request = self.request.clone();
         // A 304 to the client's own conditions would leave the cache empty for as long as clients keep their copies.
-        if validated.is_some() || (self.may_fill() && !self.ask.personal) {
+        if validated.is_some() || (self.may_fill() && !self.ask.personal && !self.expects_unshared()) {
             conditional::set_validators(&mut request.headers, validated);
         }
         request
@@ -40,7 +41,10 @@ impl Exchange {
         let why = self.why_forward(&lookup);
         let validates = |found: &Found| self.may_fill() && self.is_keyed_whole && found.entry.head.has_validator();
         let validated = lookup.found.as_ref().filter(|found| validates(found));
-        let mut sent = self.send(validated.map(|found| &*found.entry.head)).await;
+        let mut sent = match self.ask_peer().await {
+            Some(copy) => Ok(copy),
+            None => self.send(validated.map(|found| &*found.entry.head)).await,
+        };
         if let Ok((response, timing)) = &mut sent
             && response.status() == StatusCode::NOT_MODIFIED
             && let Some(found) = lookup.found.take_if(|found| validates(found))
@@ -75,6 +79,13 @@ impl Exchange {
                 Err(refusal)
             }
         };
+        if let Some(copied) = response.extensions_mut().remove::<Copied>() {
+            let age = Head::new(response.status(), response.headers(), timing, Variant::default()).age(clock::now());
+            response.headers_mut().insert(AGE, (age / 1000).into());
+            response
+                .headers_mut()
+                .extend(copied.outcome.map(|outcome| (HeaderName::from_static("cache-status"), outcome)));
+        }
         let old = lookup.found.map(|found| found.entry);
         if self.withdraws(&response, stored, old.as_ref().map(|old| &*old.head)) {
             match old {
@@ -91,6 +102,7 @@ impl Exchange {
     fn withdraws(&self, response: &Response<Body>, stored: Result<(), Refusal>, old: Option<&Head>) -> bool {
         let is_withdrawn = match response.status() {
             StatusCode::PARTIAL_CONTENT => old.is_some_and(|old| !range::agrees(old, response.headers())),
+            StatusCode::NOT_MODIFIED => false,
             // Nothing else would ever end such a page's life.
             _ if self.rule.supplied.is_instant => !matches!(stored, Ok(()) | Err(Refusal::Purged | Refusal::Request)),
             status if status.is_server_error() || storable::is_about_the_request(status) => false,
@@ -102,10 +114,16 @@ impl Exchange {
     /// `replaces` says whether the store had the page.
     fn head(&self, status: StatusCode, received: &HeaderMap, timing: Timing, variant: Variant, replaces: bool) -> Head {
         let mut head = Head::new(status, received, timing, variant);
-        let visitor = || recipe::of(&self.request.headers, &head.variant.names, self.key.dimension() > 0);
+        let visitor = || {
+            recipe::spelled(
+                recipe::of(&self.request.headers, &head.variant.names, self.key.dimension() > 0),
+                &self.spelling,
+            )
+        };
         head.provenance = Provenance {
             recipe: self.own.as_ref().map_or_else(visitor, |own| own.recipe.clone()),
             refreshed_by: self.own.as_ref().map(|own| own.cause).or(replaces.then_some(Cause::User)),
+            first_requested: None,
             is_discovered: self.engine.discovery.lists(&self.key),
             is_origin_timed: head.provenance.is_origin_timed || self.ask.personal,
         };
@@ -144,15 +162,15 @@ impl Exchange {
             Some(own) => self.selecting().own_variant(response.headers(), own.canonical.clone()),
             None => self.selecting().variant(response.headers()),
         };
-        let head = Arc::new(self.head(
-            status,
-            response.headers(),
-            timing,
-            variant.ok_or(Refusal::VaryAll)?,
-            lookup.found.is_some(),
-        ));
+        let mut head =
+            self.head(status, response.headers(), timing, variant.ok_or(Refusal::VaryAll)?, lookup.found.is_some());
+        if let Some(copied) = response.extensions().get::<Copied>() {
+            head.provenance.first_requested = Some(copied.first_requested);
+            head.provenance.is_origin_timed |= copied.is_origin_timed;
+        }
+        let head = Arc::new(head);
         storable::check(&head, response.headers(), &self.ask, self.rule.supplied)?;
-        let length = response.body().size_hint().exact();
+        let length = announced_length(response);
         if slice.is_some_and(|index| !slices::is_slice(&head, index, length)) {
             return Err(Refusal::Partial);
         }
@@ -174,8 +192,9 @@ impl Exchange {
     /// Has the origin's body go into `fill`, and `response` read from there.
     async fn fill(&self, fill: Fill, head: Arc<Head>, response: &mut Response<Body>, mut pilot: Pilot) {
         let feed = fill.feed();
-        respond::annotate(&head, feed.length(), response.headers_mut());
-        let is_shared = self.can_use(&head, &self.ask.without_directives());
+        self.annotate(&head, feed.length(), response.headers_mut());
+        let is_shared = self.can_use(&head, &self.ask.without_directives())
+            && !storable::is_live(&head, feed.length(), clock::now());
         pilot.announce(if is_shared { Landing::Filling(Arc::clone(&head), feed.clone()) } else { Landing::Unshared });
         let origin = std::mem::take(response.body_mut());
         if origin.is_end_stream() {
@@ -184,8 +203,11 @@ impl Exchange {
         }
         // Browsers will ask for what Pannier has fetched by itself.
         let wanted = self.codings().next().or(self.own.as_ref().map(|_| Coding::Brotli));
-        let (tap, engine) = (feed.tap(), Arc::clone(&self.engine));
+        let (tap, engine, feed_state) = (feed.tap(), Arc::clone(&self.engine), feed.clone());
         let rest = pump::start(origin, fill, move |entry| {
+            if feed_state.had_no_room() {
+                pilot.announce(Landing::Unshared);
+            }
             drop(pilot);
             entry.zip(wanted).inspect(|(entry, coding)| engine.compressor.request(entry, *coding));
         });
@@ -206,6 +228,7 @@ impl Exchange {
         let keeps_variant = self.selecting().variant(&headers).is_some_and(|new| new.varies_like(&old.head.variant));
         let mut head = self.head(old.head.status, &headers, timing, old.head.variant.clone(), true);
         head.provenance.recipe.clone_from(&old.head.provenance.recipe);
+        head.provenance.first_requested = old.head.provenance.first_requested.or(Some(old.head.timing.requested));
         head.provenance.is_origin_timed |= old.head.provenance.is_origin_timed;
         let is_storable = keeps_variant && storable::check(&head, &headers, &self.ask, self.rule.supplied).is_ok();
         let entry = Arc::new(old.with_head(head));

@@ -8,13 +8,14 @@ use std::time::Duration;
 use http::StatusCode;
 use moka::policy::EvictionPolicy;
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
 
 use crate::policy::head::Head;
 use crate::policy::key::Key;
 use crate::policy::vary::Digest;
 use crate::store::{Feed, Ticket};
 
+const MAX_DESERTED: usize = 16;
 const MAX_UNSHARED: u64 = 8192;
 const UNSHARED_IDLE: Duration = Duration::from_secs(600);
 
@@ -57,13 +58,20 @@ pub(super) struct Flights {
     /// Hashes of ids. A collision costs no more than a request that is not collapsed.
     unshared: moka::sync::Cache<u64, ()>,
     hasher: RandomState,
+    /// Places for fetches that no client waits for any more.
+    pub deserted: Semaphore,
 }
 
 impl Flights {
     pub fn new() -> Arc<Self> {
         let unshared = moka::sync::Cache::builder().max_capacity(MAX_UNSHARED).time_to_idle(UNSHARED_IDLE);
         let unshared = unshared.eviction_policy(EvictionPolicy::lru()).build();
-        Arc::new(Self { open: Mutex::default(), unshared, hasher: RandomState::new() })
+        Arc::new(Self {
+            open: Mutex::default(),
+            unshared,
+            hasher: RandomState::new(),
+            deserted: Semaphore::new(MAX_DESERTED),
+        })
     }
 
     /// Whether the last such fetch was of no use to other requests.
@@ -93,7 +101,7 @@ impl Flights {
         }
         let (sender, landing) = watch::channel(None);
         open.insert(id.clone(), Flight { ticket, landing });
-        Ok(Pilot { flights: Arc::clone(self), id: Some(id), landing: Some(sender) })
+        Ok(Pilot { flights: Arc::clone(self), id: Some(id), landing: Some(sender.into()) })
     }
 
     /// For a fetch that no request waits for. With an `id`, its landing is remembered.
@@ -106,7 +114,7 @@ impl Flights {
 pub(super) struct Pilot {
     flights: Arc<Flights>,
     id: Option<FlightId>,
-    landing: Option<watch::Sender<Option<Landing>>>,
+    landing: Option<Arc<watch::Sender<Option<Landing>>>>,
 }
 
 impl Pilot {
@@ -115,6 +123,12 @@ impl Pilot {
             self.flights.set_unshared(id, matches!(landing, Landing::Unshared));
         }
         self.landing.as_ref().map(|sender| sender.send_replace(Some(landing)));
+    }
+
+    /// Tells whether a request waits for it. The table of flights holds a receiver too.
+    pub fn awaited(&self) -> impl Fn() -> bool + use<> {
+        let watching = self.landing.as_ref().map(Arc::downgrade);
+        move || watching.as_ref().and_then(std::sync::Weak::upgrade).is_some_and(|sender| sender.receiver_count() > 1)
     }
 
     pub fn land(mut self, landing: Landing) {

@@ -9,20 +9,21 @@ mod exchange;
 mod fetch;
 mod flights;
 mod journal;
+mod outbox;
 mod outcome;
-mod partial;
+pub mod partial;
 mod pump;
 mod purge;
 mod refresh;
 pub mod respond;
+mod sharing;
 mod slices;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use http::header::{CONTENT_LOCATION, LOCATION};
-use http::{HeaderMap, Request, Response};
+use http::{Request, Response};
 use hyper::body::Body as _;
 use pannier_crds::purge::Target;
 use pannier_crds::route::Route;
@@ -35,16 +36,18 @@ use self::discovery::Discovery;
 use self::exchange::Exchange;
 use self::flights::Flights;
 pub use self::journal::Journal;
+pub use self::outbox::Outbox;
 pub use self::outcome::Outcome;
-pub use self::purge::{Order, Refresh};
+pub use self::purge::{Order, PurgeError, Reach, Refresh};
 pub use self::refresh::OWN_USER_AGENT;
 use crate::body::Body;
 use crate::config::{Routes, Rule};
 use crate::origin::{Caller, Origin, OriginError, is_grpc};
+use crate::peers::Peers;
 use crate::policy::request::{Bypass, bypass};
-use crate::policy::{fields, tags};
+use crate::policy::{fields, invalidation, tags};
 use crate::scheduler::Scheduler;
-use crate::store::{Selection, Store};
+use crate::store::{Kind, Selection, Store};
 
 /// The longest that the response to a write is held for the disk.
 const MAX_HOLD: Duration = Duration::from_secs(1);
@@ -58,6 +61,9 @@ pub struct Engine {
     pub origin: Origin,
     pub scheduler: Arc<Scheduler>,
     pub journal: Journal,
+    pub peers: Peers,
+    /// For an injected sidecar.
+    pub outbox: OnceLock<Arc<Outbox>>,
     pub activity: Activity,
     pub discovery: Discovery,
     flights: Arc<Flights>,
@@ -73,7 +79,7 @@ impl Engine {
         journal: Journal,
     ) -> Arc<Self> {
         let (routes, compressor) = (ArcSwap::from_pointee(routes), Compressor::start(Arc::clone(&store)));
-        let (route_changes, activity, discovery) = Default::default();
+        let (route_changes, activity, discovery, peers, outbox) = Default::default();
         let flights = Flights::new();
         Arc::new(Self {
             routes,
@@ -82,6 +88,8 @@ impl Engine {
             origin,
             scheduler,
             journal,
+            peers,
+            outbox,
             activity,
             discovery,
             flights,
@@ -140,10 +148,14 @@ impl Engine {
         };
         // A gRPC call is a POST, to a path that no GET can be for.
         let is_safe = request.method().is_safe() || is_grpc(request.version(), request.headers());
+        let mut write = Write { engine: self, changed: if is_safe { Vec::new() } else { vec![url.clone()] } };
         let (response, outcome) = self.pass(&rule.site.upstream, request, caller, why).await;
-        if !is_safe && response.status().as_u16() < 400 {
+        if response.status().as_u16() >= 400 {
+            write.changed.clear();
+        } else if !is_safe {
+            write.changed.extend(invalidation::named(url, response.headers()));
             // This is not an acknowledged purge, so the client waits for the disk only to keep from outrunning it.
-            let durable = self.invalidate(Selection::hard(changed_by(url.clone(), response.headers())));
+            let durable = write.invalidate();
             if self.store.is_behind_on_purges() {
                 let _ = tokio::time::timeout(MAX_HOLD, durable).await;
             }
@@ -166,14 +178,25 @@ fn unreachable(upstream: &Upstream, error: OriginError) -> Answer {
     (response, Outcome::Unreachable)
 }
 
-/// What a successful unsafe request to `url` invalidates (RFC 9111 4.4).
-fn changed_by(url: Url, response: &HeaderMap) -> Vec<Target> {
-    let resolve = |reference: &str| match reference {
-        _ if reference.starts_with("//") => Url::parse(&format!("http:{reference}")).ok(),
-        _ if reference.starts_with('/') => Url::parse(&format!("http://{}{reference}", url.host)).ok(),
-        _ => Url::parse(reference).ok(),
-    };
-    let named = [LOCATION, CONTENT_LOCATION].map(|name| resolve(response.get(name)?.to_str().ok()?));
-    let named: Vec<_> = named.into_iter().flatten().filter(|other| other.host == url.host).collect();
-    named.into_iter().chain([url]).map(Target::Url).collect()
+/// An unsafe request under way. If its client leaves, the application may still carry it out.
+struct Write<'a> {
+    engine: &'a Engine,
+    changed: Vec<Url>,
+}
+
+impl Write<'_> {
+    fn invalidate(&mut self) -> impl Future + use<> {
+        self.engine.invalidate(Selection {
+            kind: Kind::Write,
+            ..Selection::hard(self.changed.drain(..).map(Target::Url).collect())
+        })
+    }
+}
+
+impl Drop for Write<'_> {
+    fn drop(&mut self) {
+        if !self.changed.is_empty() {
+            drop(self.invalidate());
+        }
+    }
 }

@@ -71,7 +71,7 @@ impl Outcome {
     }
 
     /// RFC 9211.
-    fn cache_status(self) -> String {
+    pub(super) fn cache_status(self) -> String {
         let forward = |why| match why {
             Forward::Miss => "miss",
             Forward::Stale => "stale",

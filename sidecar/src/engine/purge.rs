@@ -1,9 +1,11 @@
 //! The one purge operation: a selection, soft or hard, with or without a refresh.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use http::StatusCode;
 use pannier_crds::host::HostPattern;
-use pannier_crds::purge::Target;
+use pannier_crds::purge::{CachePurgeSpec, Target};
 use pannier_crds::url::{Address, Url};
 
 use super::Engine;
@@ -12,7 +14,9 @@ use crate::policy::head::Cause;
 use crate::policy::key::{ANY_HOST, Key};
 use crate::policy::recipe;
 use crate::scheduler::{Job, Priority};
-use crate::store::{DiskError, Listed, Purge, Selection};
+use crate::store::{DiskError, Kind, Listed, Purge, Selection};
+
+const AWAIT: Duration = Duration::from_secs(30);
 
 /// A purge that someone asked for.
 pub struct Order {
@@ -21,6 +25,29 @@ pub struct Order {
     pub via: &'static str,
     pub by: String,
     pub refresh: Option<Refresh>,
+    pub reach: Reach,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reach {
+    Here,
+    /// Every replica gets it, and the answer does not wait for them.
+    Relayed,
+    Awaited,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum PurgeError {
+    #[error(transparent)]
+    Disk(#[from] DiskError),
+    #[error("purged here and on its way, but not every replica has confirmed it within {} s", AWAIT.as_secs())]
+    Unconfirmed,
+}
+
+impl PurgeError {
+    pub fn status(&self) -> StatusCode {
+        if matches!(self, Self::Unconfirmed) { StatusCode::GATEWAY_TIMEOUT } else { StatusCode::INTERNAL_SERVER_ERROR }
+    }
 }
 
 /// Has what was purged fetched again, and also the paths and URLs that were named but not stored.
@@ -33,34 +60,57 @@ pub struct Refresh {
 
 impl Order {
     pub fn new(selection: Selection, via: &'static str, by: String) -> Self {
-        Self { selection, via, by, refresh: None }
+        Self { selection, via, by, refresh: None, reach: Reach::Here }
     }
 }
 
 impl Engine {
     /// Applies the purge at once, and sees it through even if the future is dropped. That resolves to the number of
     /// entries reached, once neither the purge nor its refreshes would be lost in a crash.
-    pub fn purge(self: &Arc<Self>, order: Order) -> impl Future<Output = Result<u64, DiskError>> + use<> {
-        let Order { selection, via, by, refresh } = order;
+    pub fn purge(self: &Arc<Self>, order: Order) -> impl Future<Output = Result<u64, PurgeError>> + use<> {
+        let Order { selection, via, by, refresh, reach } = order;
+        let is_relayed = reach != Reach::Here && self.outbox.get().is_some();
+        let specs = if is_relayed { selection.to_specs(refresh.is_some()) } else { Vec::new() };
         let record = Record::new(&selection, via, by);
-        let named = refresh.is_some().then(|| (selection.targets.clone(), selection.hosts.clone()));
+        let named = refresh
+            .is_some()
+            .then(|| (selection.targets.clone(), selection.hosts.clone(), selection.dimensions.clone()));
         let routes = self.routes.load_full();
         let purge = Purge::new(selection, |url| routes.key(url));
         let purge = Arc::new(if refresh.is_some() { purge.listing() } else { purge });
         let (durable, engine) = (self.store.purge(Arc::clone(&purge)), Arc::clone(self));
         let finished = tokio::spawn(async move {
             let reached = durable.await;
-            if let Some((refresh, (targets, hosts))) = refresh.zip(named) {
+            if let Some((refresh, (targets, hosts, dimensions))) = refresh.zip(named) {
                 let mut jobs = engine.refetches(purge.take_listed().into_iter().collect(), &targets, &refresh);
-                jobs.retain(|job| purge_covers(&hosts, &job.url));
+                jobs.retain(|job| {
+                    purge_covers(&hosts, &job.url) && (dimensions.is_empty() || dimensions.contains(&job.dimension))
+                });
                 if let Err(full) = engine.scheduler.enqueue(&jobs, Priority::Normal, refresh.batch.as_deref()).await {
                     tracing::warn!(pages = jobs.len(), "purged pages are not fetched again: {full}");
                 }
             }
             engine.journal.add(record, reached.as_ref().ok().copied()).await;
-            reached
+            engine.relay(&specs, reached.is_ok(), reach).await?;
+            Ok(reached?)
         });
         async { finished.await.map_err(|_| DiskError::NotDurable)? }
+    }
+
+    /// Has the other replicas, if there are any, do what this one has. It `is_applied` if this one need not do it again.
+    pub async fn relay(&self, specs: &[CachePurgeSpec], is_applied: bool, reach: Reach) -> Result<(), PurgeError> {
+        let Some(outbox) = self.outbox.get() else { return Ok(()) };
+        let mut completions = Vec::new();
+        for spec in specs {
+            completions.push(outbox.add(spec, is_applied, reach == Reach::Awaited).await);
+        }
+        let all = tokio::time::timeout(AWAIT, futures_util::future::try_join_all(completions));
+        if reach != Reach::Awaited || matches!(all.await, Ok(Ok(_))) { Ok(()) } else { Err(PurgeError::Unconfirmed) }
+    }
+
+    /// Whether another replica may hold what this one does not.
+    pub fn has_replicas(&self) -> bool {
+        self.outbox.get().is_some_and(|outbox| outbox.has_replicas())
     }
 
     /// For what the application has changed. No one is told of it, or waits for the disk unless the future is polled.
@@ -73,6 +123,7 @@ impl Engine {
     pub(super) fn drop_page(&self, key: &Key) {
         drop(self.invalidate(Selection {
             dimensions: vec![key.dimension()],
+            kind: Kind::Housekeeping,
             ..Selection::hard(vec![Target::Url(key.url())])
         }));
     }

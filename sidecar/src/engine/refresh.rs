@@ -40,7 +40,8 @@ impl Exchange {
             return self.refresh_behind();
         }
         self.engine.scheduler.hurry(&self.key, || {
-            let work = Arc::clone(&self.engine).work(self.engine.job(&self.key, &entry.head.provenance.recipe, Cause::User));
+            let work =
+                Arc::clone(&self.engine).work(self.engine.job(&self.key, &entry.head.provenance.recipe, Cause::User));
             Some(Box::pin(async { drop(work.await) }))
         });
     }
@@ -130,8 +131,10 @@ impl Engine {
         let rule =
             routes.rule(&job.url).filter(|rule| !rule.spec.bypass).ok_or_else(|| lasting("no rule caches it"))?;
         let url = Url { query: rule.keying.key(&job.url).query().into(), ..job.url.clone() };
-        let (mut request, ()) =
-            Request::get(url.target()).body(()).map_err(|error| lasting(error.to_string()))?.into_parts();
+        let (mut request, ()) = Request::get(recipe::spelling(recipe).map_or_else(|| url.target(), String::from))
+            .body(())
+            .map_err(|error| lasting(error.to_string()))?
+            .into_parts();
         let address = recipe::address(recipe);
         request.headers = recipe::headers(&address.as_ref().map_or_else(|| recipe.into(), recipe::visiting));
         if !request.headers.contains_key(USER_AGENT) {

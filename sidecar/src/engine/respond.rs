@@ -7,7 +7,7 @@ use http::header::{AGE, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONT
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 
 use super::exchange::Exchange;
-use super::partial;
+use super::{partial, sharing};
 use crate::body::{self, Body};
 use crate::clock;
 use crate::policy::coding::{self, Coding};
@@ -22,24 +22,29 @@ pub fn text(status: StatusCode, message: &str) -> Response<Body> {
     response
 }
 
-/// Adds the fields that a response has by being in the cache: where it was found, and that it may be compressed.
-pub(super) fn annotate(head: &Head, length: Option<u64>, headers: &mut HeaderMap) {
-    if head.provenance.is_discovered {
-        headers.insert("x-wait0-discovered-by", HeaderValue::from_static("sitemap"));
-    }
-    if head.is_compressible && length.is_none_or(|length| length >= coding::MIN_SIZE) {
-        fields::add_member(headers, VARY, "Accept-Encoding");
-    }
-}
-
 impl Exchange {
+    /// Adds the fields that a response has by being in the cache: where it was found, and that it may be compressed.
+    pub(super) fn annotate(&self, head: &Head, length: Option<u64>, headers: &mut HeaderMap) {
+        if let Some(asked_at) = self.asked_at {
+            return sharing::mark(head, asked_at, headers);
+        }
+        if head.provenance.is_discovered {
+            headers.insert("x-wait0-discovered-by", HeaderValue::from_static("sitemap"));
+        }
+        if head.is_compressible && length.is_none_or(|length| length >= coding::MIN_SIZE) {
+            fields::add_member(headers, VARY, "Accept-Encoding");
+        }
+    }
+
     /// The response without its body; a 304 if the client has it already.
     fn bodiless(&self, head: &Head, length: Option<u64>) -> Response<Body> {
         let mut response = Response::new(Body::default());
         (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers.clone());
-        response.headers_mut().insert(AGE, (head.age(clock::now()) / 1000).into());
-        annotate(head, length, response.headers_mut());
-        if let Some(cause) = head.provenance.refreshed_by
+        if self.asked_at.is_none() {
+            response.headers_mut().insert(AGE, (head.age(clock::now()) / 1000).into());
+        }
+        self.annotate(head, length, response.headers_mut());
+        if let Some(cause) = head.provenance.refreshed_by.filter(|_| self.asked_at.is_none())
             && let Ok(at) = clock::rfc3339(head.timing.received).try_into()
         {
             response.headers_mut().insert("x-wait0-revalidated-at", at);

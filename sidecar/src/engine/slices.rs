@@ -87,7 +87,12 @@ impl Exchange {
     pub async fn by_slices(self, lookup: Lookup, offset: u64) -> Answer {
         let flights = &self.engine.flights;
         let id = FlightId { key: self.key.slice(u64::MAX), ..self.flight_id(&[]) };
+        // A slice that cannot be stored may cost a second request, and a personal download may be counted.
+        let is_known = !self.ask.personal
+            || self.engine.store.head(&self.key.slice(offset / SLICE), self.selecting()).await.is_some();
+        let is_in_one = range::within_one(&self.request.headers, SLICE);
         if !flights.is_unshared(&id)
+            && (is_known || is_in_one)
             && let Some(answer) = self.try_slices(&id, offset / SLICE).await
         {
             return answer;

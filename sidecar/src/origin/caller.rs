@@ -1,5 +1,6 @@
 //! What a fetch needs of the client's connection.
 
+use std::sync::atomic::AtomicBool;
 use std::task::Poll;
 
 use bytes::BytesMut;
@@ -18,6 +19,8 @@ pub struct Caller {
     pub interim: Mutex<BytesMut>,
     /// The connection's task.
     pub waker: AtomicWaker,
+    /// It has spoken HTTP/1.0, where a body can end with the connection.
+    pub is_old: AtomicBool,
     pub(super) channel: Channel,
 }
 

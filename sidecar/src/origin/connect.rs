@@ -10,7 +10,9 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
 
-pub(super) type Connector = HttpsConnector<HttpConnector>;
+use super::stream::Dialer;
+
+pub(super) type Connector = HttpsConnector<Dialer>;
 
 /// The authorities in the file `ca`; or else the system's, or Mozilla's where the system has none.
 pub fn trusted(ca: Option<&Path>) -> anyhow::Result<RootCertStore> {
@@ -29,10 +31,14 @@ pub fn trusted(ca: Option<&Path>) -> anyhow::Result<RootCertStore> {
     Ok(roots)
 }
 
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but is the provider that kube links")]
+pub fn provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
+}
+
 /// A client's TLS settings, which verify servers against `roots`.
 pub fn tls(roots: RootCertStore) -> Result<ClientConfig, rustls::Error> {
-    #[expect(deprecated, reason = "ring has no post-quantum key exchange, but is the provider that kube links")]
-    let builder = ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+    let builder = ClientConfig::builder_with_provider(provider());
     Ok(builder.with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth())
 }
 
@@ -43,5 +49,5 @@ pub(super) fn connectors(tls: ClientConfig, timeout: Duration) -> (Connector, Co
     tcp.set_connect_timeout(Some(timeout));
     tcp.set_nodelay(true);
     let builder = || HttpsConnectorBuilder::new().with_tls_config(tls.clone()).https_or_http();
-    (builder().enable_http1().wrap_connector(tcp.clone()), builder().enable_http2().wrap_connector(tcp))
+    (builder().enable_http1().wrap_connector(Dialer(tcp.clone())), builder().enable_http2().wrap_connector(Dialer(tcp)))
 }

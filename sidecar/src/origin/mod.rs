@@ -4,6 +4,7 @@ mod caller;
 pub mod connect;
 mod grpc;
 mod load;
+mod stream;
 mod upload;
 
 use std::error::Error;
@@ -31,7 +32,7 @@ use crate::body::{self, Body};
 use crate::policy::coding;
 use crate::policy::fields::members;
 
-/// The most header fields in one message, and the most bytes in its head.
+/// The most header fields in one message, and the most bytes in a response's head.
 pub const MAX_FIELDS: usize = 256;
 pub const MAX_HEAD: usize = 400 << 10;
 /// Shorter than the keep-alive timeouts of common servers, so that it is this side that closes.

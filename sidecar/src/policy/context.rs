@@ -7,7 +7,10 @@ use serde::{Deserialize, Serialize};
 use super::fields::{members, split_once, unquote};
 
 /// Those that say where the visitor sees the site.
-const ADDRESS_FIELDS: [&str; 10] = [
+const ADDRESS_FIELDS: [&str; 15] = [
+    "cf-visitor",
+    "cloudfront-forwarded-proto",
+    "front-end-https",
     "x-forwarded-host",
     "x-forwarded-port",
     "x-forwarded-prefix",
@@ -17,6 +20,8 @@ const ADDRESS_FIELDS: [&str; 10] = [
     "x-forwarded-ssl",
     "x-host",
     "x-original-host",
+    "x-scheme",
+    "x-script-name",
     "x-url-scheme",
 ];
 
@@ -40,7 +45,7 @@ pub fn lines(request: &HeaderMap) -> Vec<Line<'_>> {
         // CGI-style servers read `_` as `-`.
         let dashed = || name.as_str().bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
         let mut fields = ADDRESS_FIELDS.iter().chain(&OVERRIDING_FIELDS);
-        if name.as_str().starts_with('x') && fields.any(|field| field.bytes().eq(dashed())) {
+        if fields.any(|field| field.len() == name.as_str().len() && field.bytes().eq(dashed())) {
             lines.push((name.as_str(), value.as_bytes()));
         }
     }
@@ -82,7 +87,9 @@ impl Canonical {
             ("x-forwarded-proto" | "x-forwarded-protocol" | "x-forwarded-scheme" | "x-url-scheme", _) => {
                 is_scheme(value)
             }
-            ("x-forwarded-ssl", _) => is_scheme(if value == b"on" { b"https" } else { b"http" }),
+            ("x-scheme" | "cloudfront-forwarded-proto", _) => is_scheme(value),
+            ("cf-visitor", _) => value.split(|byte| *byte == b'"').any(is_scheme),
+            ("x-forwarded-ssl" | "front-end-https", _) => is_scheme(if value == b"on" { b"https" } else { b"http" }),
             ("forwarded", (b"host", Some(host))) => is_host(unquote(host)),
             ("forwarded", (b"proto", Some(scheme))) => is_scheme(unquote(scheme)),
             _ => false,

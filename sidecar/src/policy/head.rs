@@ -63,6 +63,8 @@ pub struct Provenance {
     /// See [`super::recipe`].
     pub recipe: Box<str>,
     pub refreshed_by: Option<Cause>,
+    /// When the fetch of its body began, if a 304 has renewed it since.
+    pub first_requested: Option<Millis>,
     /// A sitemap lists it.
     pub is_discovered: bool,
     /// It set a cookie or answered a personal request, so only the origin's own lifetimes apply (promise 3).

@@ -106,6 +106,11 @@ impl Key {
         Self(format!("{} s{index}", self.0).into())
     }
 
+    /// Whether it is that of one of the application's own values.
+    pub fn is_object(&self) -> bool {
+        self.0.starts_with(super::object::PREFIX)
+    }
+
     pub fn is_slice(&self) -> bool {
         self.0.split(' ').skip(4).any(|part| part.starts_with('s'))
     }

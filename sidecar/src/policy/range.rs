@@ -46,6 +46,12 @@ pub fn first_offset(request: &HeaderMap) -> Option<u64> {
     Some(if first > u64::MAX / 2 { 0 } else { first })
 }
 
+/// Whether the request is for one range, which lies within one of the body's slices of `size`.
+pub fn within_one(request: &HeaderMap, size: u64) -> bool {
+    let ranges = request.get(RANGE).and_then(|line| parse(line.as_bytes(), u64::MAX));
+    matches!(ranges.as_deref(), Some([only]) if only.end < u64::MAX && only.start / size == (only.end - 1) / size)
+}
+
 /// The `Range` that asks for `span`, which is open if it ends at `u64::MAX`.
 pub fn field(span: Range<u64>) -> Option<HeaderValue> {
     let last = if span.end == u64::MAX { String::new() } else { span.end.checked_sub(1)?.to_string() };

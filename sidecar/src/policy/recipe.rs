@@ -30,6 +30,19 @@ pub fn of(request: &HeaderMap, vary: &[HeaderName], is_classified: bool) -> Box<
     lines.filter(|lines| lines.len() <= MAX_RECIPE).unwrap_or_default().into()
 }
 
+/// With the target as its visitor spelled it, if that is not its normal form.
+pub fn spelled(recipe: Box<str>, spelling: &str) -> Box<str> {
+    if recipe.is_empty() || spelling.is_empty() {
+        recipe
+    } else {
+        format!("{recipe}{}\n", spelling.trim_end_matches('?')).into()
+    }
+}
+
+pub fn spelling(recipe: &str) -> Option<&str> {
+    recipe.lines().last().filter(|line| line.starts_with('/'))
+}
+
 pub fn address(recipe: &str) -> Option<Address> {
     recipe.starts_with("http").then(|| Address::parse(recipe).ok())?
 }

@@ -197,6 +197,7 @@ mod tests {
             ("a, *", "", ""),
             ("accept-language", "accept-language: en, de", "accept-language: de, en"),
             ("", "x-forwarded-host: evil.test", ""),
+            ("", "x-script-name: /other", ""),
             ("", "x_forwarded_host: evil.test", ""),
             ("", "forwarded: for=1.1.1.1;host=evil.test", "forwarded: for=1.1.1.1"),
             ("", "host: a.test:1", "host: a.test"),

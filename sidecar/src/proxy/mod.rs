@@ -30,6 +30,8 @@ pub struct Proxy {
     /// Unless `/wait0` is left to the application.
     pub wait0: Option<Router>,
     pub stop: CancellationToken,
+    /// Clients are to take their next request elsewhere. It fires with `stop`, or before.
+    pub draining: CancellationToken,
 }
 
 impl Proxy {
@@ -37,6 +39,9 @@ impl Proxy {
         let refuse = |status, why: &str| Outcome::Local.mark(respond::text(status, &format!("pannier: {why}")));
         if request.method() == Method::CONNECT {
             return refuse(StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy");
+        }
+        if request.version() == Version::HTTP_10 {
+            caller.is_old.store(true, std::sync::atomic::Ordering::Relaxed);
         }
         let url = match url_of(&mut request) {
             Ok(url) => url,

@@ -6,6 +6,8 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::HeaderValue;
+use http::header::CONNECTION;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -16,10 +18,12 @@ use tokio::time::timeout;
 
 use super::Proxy;
 use super::socket::Socket;
-use crate::origin::{Caller, MAX_FIELDS, MAX_HEAD};
+use crate::origin::{Caller, MAX_FIELDS};
 
 /// How long requests under way get to finish on shutdown.
 const DRAIN: Duration = Duration::from_secs(20);
+/// Of a request. It is also how much of a response hyper queues for each client.
+const MAX_HEAD: usize = 128 << 10;
 const MAX_STREAMS: u32 = 1024;
 /// How many connections past the limit are being told so at once. Any more are just closed.
 const MAX_REFUSING: usize = 256;
@@ -67,7 +71,11 @@ async fn connection(stream: TcpStream, client: IpAddr, proxy: Arc<Proxy>, place:
         _ => return,
     }
     let service = service_fn(|request| async {
-        let response = proxy.handle(client, &caller, request).await;
+        let mut response = proxy.handle(client, &caller, request).await;
+        // An idle connection is left open: closing it could cross a request.
+        if proxy.draining.is_cancelled() && !response.headers().contains_key(CONNECTION) {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
         caller.interim_written().await;
         Ok::<_, Infallible>(response)
     });
@@ -96,7 +104,7 @@ async fn http2_connection(socket: Socket, client: IpAddr, proxy: Arc<Proxy>, cal
         .max_header_list_size(MAX_HEAD as u32)
         .serve_connection(TokioIo::new(socket), service);
     let mut served = pin!(served);
-    if proxy.stop.run_until_cancelled(served.as_mut()).await.is_none() {
+    if proxy.draining.run_until_cancelled(served.as_mut()).await.is_none() {
         served.as_mut().graceful_shutdown();
         let _ = served.await;
     }

@@ -26,6 +26,7 @@ pub struct Socket {
     caller: Arc<Caller>,
     /// An interim response is partly written.
     is_mid_interim: bool,
+    is_shut_down: bool,
     /// Its place among the connections, which it keeps through an upgrade.
     _place: OwnedSemaphorePermit,
 }
@@ -33,7 +34,15 @@ pub struct Socket {
 impl Socket {
     pub fn new(stream: TcpStream, idle: Duration, caller: Arc<Caller>, place: OwnedSemaphorePermit) -> Self {
         let _ = stream.set_nodelay(true);
-        Self { stream, start: Vec::new(), stall: Stall::new(idle), caller, is_mid_interim: false, _place: place }
+        Self {
+            stream,
+            start: Vec::new(),
+            stall: Stall::new(idle),
+            caller,
+            is_mid_interim: false,
+            is_shut_down: false,
+            _place: place,
+        }
     }
 
     pub async fn speaks_http2(&mut self) -> io::Result<bool> {
@@ -53,6 +62,15 @@ impl Socket {
             cx.waker().wake_by_ref();
         }
         Poll::Ready(Ok(()))
+    }
+}
+
+impl Drop for Socket {
+    /// An orderly close would pass a broken body off as a whole one.
+    fn drop(&mut self) {
+        if !self.is_shut_down && self.caller.is_old.load(std::sync::atomic::Ordering::Relaxed) {
+            let _ = self.stream.set_zero_linger();
+        }
     }
 }
 
@@ -90,6 +108,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        self.is_shut_down = true;
         Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry as Slot;
 use std::sync::Arc;
 
-use super::Entry;
+use super::{Content, Entry};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Census {
@@ -38,6 +38,7 @@ pub(super) struct Tally {
 
 impl Tally {
     pub fn add(&mut self, variants: &[Arc<Entry>]) {
+        let Some(variants) = &whole(variants) else { return };
         self.totals.keys += 1;
         self.totals.discovered += u64::from(is_discovered(variants));
         for size in variants.iter().map(|entry| entry.size()) {
@@ -47,6 +48,7 @@ impl Tally {
     }
 
     pub fn remove(&mut self, variants: &[Arc<Entry>]) {
+        let Some(variants) = &whole(variants) else { return };
         self.totals.keys -= 1;
         self.totals.discovered -= u64::from(is_discovered(variants));
         for size in variants.iter().map(|entry| entry.size()) {
@@ -64,6 +66,12 @@ impl Tally {
     }
 }
 
-fn is_discovered(variants: &[Arc<Entry>]) -> bool {
+/// Those that are more than a head, if any. A body that the disk does not have is gone.
+fn whole(variants: &[Arc<Entry>]) -> Option<Vec<&Arc<Entry>>> {
+    let whole: Vec<_> = variants.iter().filter(|entry| matches!(entry.content, Content::Memory(_))).collect();
+    (!whole.is_empty()).then_some(whole)
+}
+
+fn is_discovered(variants: &[&Arc<Entry>]) -> bool {
     variants.iter().any(|entry| entry.head.provenance.is_discovered)
 }

@@ -119,8 +119,11 @@ impl Entry {
         self.expired_at.fetch_min(at, Ordering::AcqRel);
     }
 
-    /// The bytes of its fields and its body.
+    /// The bytes of its body and, for a response, its fields.
     pub fn size(&self) -> u64 {
+        if self.key.is_object() {
+            return self.content.size();
+        }
         let fields: usize = self.head.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
         fields as u64 + self.content.size()
     }

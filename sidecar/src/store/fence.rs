@@ -3,16 +3,23 @@
 //! Purges are numbered. Whatever brings a response in, from the origin or from disk, first notes the number of the last
 //! purge that its source reflects, and is judged against the later ones when it arrives. The log of purges is bounded:
 //! what is older than the whole log is taken to be purged.
+//!
+//! A busy site's writes would soon push everything out of that log, so theirs go in a table by the hash of the URL.
+//! A collision there keeps one response from being stored.
 
 use std::collections::VecDeque;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use pannier_crds::purge::Strategy;
 
 use super::purge::Purge;
+use super::selection::Kind;
 use crate::clock::Millis;
 use crate::policy::head::Head;
 use crate::policy::key::Key;
+
+const WRITE_SLOTS: usize = 1 << 16;
 
 /// The number of the last purge that came before a fetch.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -25,37 +32,69 @@ pub enum Verdict {
     Purged,
 }
 
+/// A purge's number and its time.
+type Mark = (u64, Millis);
+
 pub(super) struct Fence {
     last: u64,
-    log: VecDeque<Arc<Purge>>,
+    log: VecDeque<(u64, Arc<Purge>)>,
     weight: u64,
     max_weight: u64,
+    /// Of the last purge that is no longer in the log.
+    horizon: Mark,
+    writes: Box<[Mark]>,
+    hasher: RandomState,
 }
 
 impl Fence {
     pub fn new(max_weight: u64) -> Self {
-        Self { last: 0, log: VecDeque::new(), weight: 0, max_weight }
+        let (writes, hasher) = (vec![(0, 0); WRITE_SLOTS].into(), RandomState::new());
+        Self { last: 0, log: VecDeque::new(), weight: 0, max_weight, horizon: (0, 0), writes, hasher }
     }
 
     pub fn ticket(&self) -> Ticket {
         Ticket(self.last)
     }
 
+    fn write_slot(&self, key: &Key) -> usize {
+        self.hasher.hash_one((key.path(), key.host(), key.query())) as usize % WRITE_SLOTS
+    }
+
     pub fn record(&mut self, purge: Arc<Purge>) -> Ticket {
         self.last += 1;
+        if purge.kind == Kind::Write {
+            for key in &purge.pages {
+                self.writes[self.write_slot(key)] = (self.last, purge.at);
+            }
+            return self.ticket();
+        }
         self.weight += purge.weight();
-        self.log.push_back(purge);
-        while let Some(oldest) = self.log.pop_front_if(|_| self.weight > self.max_weight) {
+        self.log.push_back((self.last, purge));
+        while let Some((number, oldest)) = self.log.pop_front_if(|_| self.weight > self.max_weight) {
             self.weight -= oldest.weight();
+            self.horizon.0 = number;
+            self.forget_until(if oldest.kind == Kind::Housekeeping { 0 } else { oldest.at });
         }
         self.ticket()
     }
 
+    pub fn forget_until(&mut self, at: Millis) {
+        self.horizon.1 = self.horizon.1.max(at);
+    }
+
+    pub fn was_purged_since(&self, at: Millis, key: &Key, head: &Head) -> bool {
+        let mut later = self.log.iter().filter(|(_, purge)| purge.at >= at && purge.kind != Kind::Housekeeping);
+        self.horizon.1.max(self.writes[self.write_slot(key)].1) >= at
+            || later.any(|(_, purge)| purge.selects(key, Some(head)))
+    }
+
     pub fn judge(&self, ticket: Ticket, key: &Key, head: Option<&Head>) -> Verdict {
-        let missed = usize::try_from(self.last - ticket.0).unwrap_or(usize::MAX);
-        let Some(first) = self.log.len().checked_sub(missed) else { return Verdict::Purged };
+        if ticket.0 < self.horizon.0.max(self.writes[self.write_slot(key)].0) {
+            return Verdict::Purged;
+        }
+        let missed = self.log.iter().rev().take_while(|(number, _)| *number > ticket.0);
         let mut verdict = Verdict::Clear;
-        for purge in self.log.range(first..).rev().filter(|purge| purge.selects(key, head)) {
+        for (_, purge) in missed.filter(|(_, purge)| purge.selects(key, head)) {
             match purge.strategy {
                 Strategy::Hard => return Verdict::Purged,
                 Strategy::Soft => verdict = Verdict::Expired(purge.at),

@@ -13,7 +13,7 @@ use crate::policy::head::Head;
 use crate::policy::key::Key;
 
 /// The most that is copied at once.
-const PIECE: usize = 4 * BLOCK;
+const PIECE: usize = 2 * BLOCK;
 
 struct Progress {
     /// The start of the body, once it has outgrown RAM.
@@ -59,6 +59,7 @@ pub struct Fill {
     key: Key,
     head: Arc<Head>,
     transit: Lease,
+    may_spill: bool,
     files: Option<BlobWriter>,
     checksum: crc32fast::Hasher,
     feed: Ending,
@@ -82,16 +83,42 @@ impl Drop for Ending {
 impl Fill {
     /// `None` if neither tier can take a body of `length`.
     pub fn begin(store: &Arc<Store>, ticket: Ticket, key: Key, head: Arc<Head>, length: Option<u64>) -> Option<Self> {
+        Self::new(store, ticket, key, head, length, true)
+    }
+
+    pub fn begin_object(
+        store: &Arc<Store>,
+        key: Key,
+        head: Arc<Head>,
+        length: Option<u64>,
+        to_disk: bool,
+    ) -> Option<Self> {
+        Self::new(store, store.ticket(), key, head, length, to_disk)
+    }
+
+    fn new(
+        store: &Arc<Store>,
+        ticket: Ticket,
+        key: Key,
+        head: Arc<Head>,
+        length: Option<u64>,
+        may_spill: bool,
+    ) -> Option<Self> {
         let progress =
             Progress { on_disk: None, buffer: Vec::new(), resident: store.resident.lease(), length, end: None };
         let (feed, checksum) = (Ending(Feed(watch::Sender::new(progress))), crc32fast::Hasher::new());
         let transit = store.transit.lease();
-        let mut fill = Self { store: Arc::clone(store), ticket, key, head, transit, files: None, checksum, feed };
+        let mut fill =
+            Self { store: Arc::clone(store), ticket, key, head, transit, may_spill, files: None, checksum, feed };
         let length = length.unwrap_or(0);
         if !fill.reserve(length) {
-            fill.files = Some(store.disk.as_ref()?.create(length)?);
+            fill.files = Some(fill.spill(length)?);
         }
         Some(fill)
+    }
+
+    fn spill(&self, length: u64) -> Option<BlobWriter> {
+        self.store.disk.as_ref().filter(|_| self.may_spill)?.create(&self.key, length)
     }
 
     pub fn feed(&self) -> Feed {
@@ -133,10 +160,10 @@ impl Fill {
 
     /// Moves as many whole `unit`s as there are from the buffer to the disk.
     async fn flush(&mut self, unit: usize) -> Option<()> {
-        let files = match &mut self.files {
-            Some(files) => files,
-            None => self.files.insert(self.store.disk.as_ref()?.create(0)?),
-        };
+        if self.files.is_none() {
+            self.files = self.spill(0);
+        }
+        let files = self.files.as_mut()?;
         let progress = &self.feed.0.0;
         let count = progress.borrow().buffer.len() / unit * unit;
         for start in (0..count).step_by(PIECE) {
@@ -161,26 +188,49 @@ impl Fill {
 
     /// Publishes the entry, unless a purge has overtaken its fetch.
     pub async fn finish(mut self) -> Option<Arc<Entry>> {
-        if self.files.is_some() && self.flush(1).await.is_none() {
+        let Some((content, opened)) = self.complete().await else {
             self.discard();
             return None;
-        }
-        let mut published = None;
-        self.feed.0.0.send_modify(|progress| {
-            let (content, opened) = match &self.files {
-                Some(files) => (Content::Disk(files.blob()), Opened::Disk(files.reader())),
-                None => {
-                    let lease = std::mem::replace(&mut progress.resident, self.store.resident.lease());
-                    let bytes = lease.attach(std::mem::take(&mut progress.buffer));
-                    (Content::Memory(bytes.clone()), Opened::Memory(bytes))
-                }
-            };
-            let entry = Arc::new(Entry::new(self.key, self.head, content));
-            self.store.commit(&mut self.store.locked.lock(), self.ticket, &entry, self.transit, self.files);
-            (progress.end, published) = (Some(End::Whole(Some(opened))), Some(entry));
-        });
-        published
+        };
+        let entry = Arc::new(Entry::new(self.key, self.head, content));
+        self.store.commit(&mut self.store.locked.lock(), self.ticket, &entry, self.transit, self.files);
+        self.feed.end(End::Whole(Some(opened)));
+        Some(entry)
     }
+
+    /// Ends the fill of a value, which [`Store::put_object`] publishes.
+    pub async fn seal(mut self, head: Head) -> Option<Sealed> {
+        let (content, _) = self.complete().await?;
+        Some(Sealed {
+            entry: Arc::new(Entry::new(self.key, head.into(), content)),
+            lease: self.transit,
+            files: self.files,
+        })
+    }
+
+    /// Readers of a buffer that this takes wait for the end, which gives it back to them.
+    async fn complete(&mut self) -> Option<(Content, Opened)> {
+        if self.files.is_some() {
+            self.flush(1).await?;
+        }
+        if let Some(files) = &self.files {
+            return Some((Content::Disk(files.blob()), Opened::Disk(files.reader())));
+        }
+        let (mut lease, mut data) = (self.store.resident.lease(), Vec::new());
+        self.feed.0.0.send_if_modified(|progress| {
+            std::mem::swap(&mut progress.resident, &mut lease);
+            std::mem::swap(&mut progress.buffer, &mut data);
+            false
+        });
+        let bytes = lease.attach(data);
+        Some((Content::Memory(bytes.clone()), Opened::Memory(bytes)))
+    }
+}
+
+pub struct Sealed {
+    pub(super) entry: Arc<Entry>,
+    pub(super) lease: Lease,
+    pub(super) files: Option<BlobWriter>,
 }
 
 /// Where readers join a fill.
@@ -194,6 +244,10 @@ impl Feed {
 
     pub fn length(&self) -> Option<u64> {
         self.0.borrow().length
+    }
+
+    pub fn had_no_room(&self) -> bool {
+        matches!(self.0.borrow().end, Some(End::Cut(Cut::NoRoom(_))))
     }
 
     pub fn is_read(&self) -> bool {

@@ -22,9 +22,11 @@ struct Slot {
 pub(super) struct Index {
     keys: BTreeMap<Key, Slot>,
     tags: HashMap<Box<str>, BTreeSet<Key>>,
-    /// Of the keys that the disk does not have.
-    ram_only: Tally,
-    on_disk: Census,
+    /// Of the keys that the disk does not have. Both are of responses, and then of values.
+    ram_only: [Tally; 2],
+    on_disk: [Census; 2],
+    /// Values that RAM has evicted and the disk did not have.
+    pub lost_objects: u64,
 }
 
 impl Index {
@@ -33,7 +35,7 @@ impl Index {
             self.tags.entry(tag.clone()).or_default().insert(key.clone());
         }
         if !is_on_disk {
-            self.ram_only.add(&variants);
+            self.ram_only[class(key)].add(&variants);
         }
         self.keys.insert(key.clone(), Slot { variants, is_on_disk });
     }
@@ -47,14 +49,14 @@ impl Index {
             }
         }
         if !is_on_disk {
-            self.ram_only.remove(&variants);
+            self.ram_only[class(key)].remove(&variants);
         }
         is_on_disk
     }
 
     pub fn set_on_disk(&mut self, key: &Key, is_on_disk: bool) {
         if let Some(slot) = self.keys.get_mut(key) {
-            slot.set_on_disk(is_on_disk, &mut self.ram_only);
+            slot.set_on_disk(is_on_disk, &mut self.ram_only[class(key)]);
         }
     }
 
@@ -65,14 +67,14 @@ impl Index {
                 keys.iter().for_each(|(key, is_on_disk)| self.set_on_disk(key, *is_on_disk));
             }
             Change::Lost => {
-                self.on_disk = Census::default();
-                self.keys.values_mut().for_each(|slot| slot.set_on_disk(false, &mut self.ram_only));
+                self.on_disk = Default::default();
+                self.keys.iter_mut().for_each(|(key, slot)| slot.set_on_disk(false, &mut self.ram_only[class(key)]));
             }
         }
     }
 
-    pub fn census(&self) -> Census {
-        self.on_disk.plus(self.ram_only.census())
+    pub fn census(&self) -> [Census; 2] {
+        [0, 1].map(|class| self.on_disk[class].plus(self.ram_only[class].census()))
     }
 
     /// The first key in `range` that sorts behind `after`.
@@ -92,6 +94,10 @@ impl Index {
     pub fn holds(&self, key: &Key, variants: &Variants) -> bool {
         self.keys.get(key).is_some_and(|slot| Arc::ptr_eq(&slot.variants, variants))
     }
+}
+
+fn class(key: &Key) -> usize {
+    key.is_object().into()
 }
 
 impl Slot {

@@ -10,8 +10,10 @@ mod entry;
 mod fence;
 mod fill;
 mod index;
+mod objects;
 mod purge;
 mod ram;
+mod selection;
 mod survey;
 mod sweep;
 #[cfg(test)]
@@ -28,16 +30,18 @@ use tokio::sync::oneshot;
 
 use self::budget::{Budget, Lease};
 pub use self::census::Census;
-pub use self::disk::{BlobReader, DiskError, record};
+pub use self::disk::{BlobReader, CHUNK, DiskError, Upload, record};
 use self::disk::{BlobWriter, Disk};
 pub use self::entry::{Content, Entry};
 use self::fence::Fence;
 pub use self::fence::{Ticket, Verdict};
 pub use self::fill::{Cut, Feed, Fill, Tap};
 use self::index::Index;
-pub use self::purge::{Listed, Patterns, Purge, Selection};
+pub use self::purge::{Listed, Purge};
 use self::ram::Ram;
+pub use self::selection::{Kind, Patterns, Selection};
 use self::sweep::{Numbered, Sweep};
+use crate::clock::Millis;
 use crate::policy::coding::Coding;
 use crate::policy::head::Head;
 use crate::policy::key::Key;
@@ -51,6 +55,8 @@ pub struct Options {
     /// Zero for no disk tier.
     pub disk: u64,
     pub data_dir: PathBuf,
+    /// Where it would refuse the directory, it goes without.
+    pub must_start: bool,
 }
 
 /// An entry whose body is ready to be read, even if it is evicted meanwhile.
@@ -102,14 +108,23 @@ pub struct Store {
 impl Store {
     /// Fails only where going on could harm data: the directory is another process's, or of a newer format.
     pub async fn open(options: Options) -> Result<Arc<Self>, DiskError> {
-        let Options { memory, disk, data_dir } = options;
+        let Options { memory, disk, data_dir, must_start } = options;
         let (transit, purge_log, purge_queue) = (memory / 8, (memory / 32).min(4 << 20), memory / 32);
         let locked = Arc::new(Mutex::new(Locked { index: Index::default(), fence: Fence::new(purge_log) }));
         let follower = Arc::clone(&locked);
         let on_change = Box::new(move |change| follower.lock().index.follow(change));
-        let disk = if disk > 0 { Some(Disk::open(data_dir, disk, purge_queue, on_change).await?) } else { None };
+        let disk = match disk {
+            0 => None,
+            _ => match Disk::open(data_dir, disk, purge_queue, on_change).await {
+                Err(refusal) if must_start => {
+                    tracing::error!("caching in memory only: {refusal}");
+                    None
+                }
+                opened => Some(opened?),
+            },
+        };
         Ok(Arc::new(Self {
-            ram: Ram::new(memory - transit - purge_log - purge_queue),
+            ram: Ram::new(memory - transit - purge_log - purge_queue - memory / 8, memory / 8),
             locked,
             disk,
             transit: Budget::new(transit),
@@ -126,6 +141,21 @@ impl Store {
     /// What the purges since `ticket` make of a response.
     pub fn judge(&self, ticket: Ticket, key: &Key, head: Option<&Head>) -> Verdict {
         self.locked.lock().fence.judge(ticket, key, head)
+    }
+
+    /// Whether a response whose fetch began `at` some other replica may be older than a purge of it here.
+    pub fn was_purged_since(&self, at: Millis, key: &Key, head: &Head) -> bool {
+        self.locked.lock().fence.was_purged_since(at, key, head)
+    }
+
+    /// While this is on, no response that an earlier process stored is found.
+    pub fn withhold_disk(&self, is_withheld: bool) {
+        self.disk.as_ref().inspect(|disk| disk.withhold(is_withheld));
+    }
+
+    /// For a process that does not know what an earlier one purged.
+    pub fn assume_purges_until(&self, at: Millis) {
+        self.locked.lock().fence.forget_until(at);
     }
 
     /// What the key's responses are known to vary on.
@@ -158,17 +188,33 @@ impl Store {
             Some(entry) => (entry, false),
             None => (self.load(key, request).await?, true),
         };
+        let found = self.open_entry(Arc::clone(&entry), loaded).await;
+        if found.is_none() {
+            self.forget(&entry);
+        }
+        found
+    }
+
+    async fn open_entry(&self, entry: Arc<Entry>, was_loaded: bool) -> Option<Found> {
         let (body, from_disk) = match &entry.content {
-            Content::Memory(bytes) => (Opened::Memory(bytes.clone()), loaded),
-            Content::Disk(blob) => {
-                let Some(reader) = self.disk.as_ref()?.read(*blob).await else {
-                    self.forget(&entry);
-                    return None;
-                };
-                (Opened::Disk(reader), true)
-            }
+            Content::Memory(bytes) => (Opened::Memory(bytes.clone()), was_loaded),
+            Content::Disk(blob) => (Opened::Disk(self.disk.as_ref()?.read(*blob).await?), true),
         };
         Some(Found { entry, body, from_disk })
+    }
+
+    /// Reads the body into RAM, if there is room. `None` if it proves damaged.
+    async fn promote(&self, entry: &mut Entry) -> Option<()> {
+        let (mut lease, mut resident) = (self.transit.lease(), self.resident.lease());
+        if let Content::Disk(blob) = entry.content
+            && blob.len <= self.max_ram_body
+            && lease.cover(blob.len)
+            && resident.cover(blob.len)
+        {
+            entry.content =
+                Content::Memory(resident.attach(self.disk.as_ref()?.read(blob).await?.read_all().await.ok()?));
+        }
+        Some(())
     }
 
     /// Brings an entry from disk into RAM. The disk may lag behind the purges, so the fence judges it like a fetch.
@@ -176,14 +222,7 @@ impl Store {
         let disk = self.disk.as_ref()?;
         let ticket = disk.durable();
         let mut entry = request.choose(disk.variants(key).await, |entry| &entry.head.variant)?;
-        let (mut lease, mut resident) = (self.transit.lease(), self.resident.lease());
-        if let Content::Disk(blob) = entry.content
-            && blob.len <= self.max_ram_body
-            && lease.cover(blob.len)
-            && resident.cover(blob.len)
-        {
-            entry.content = Content::Memory(resident.attach(disk.read(blob).await?.read_all().await.ok()?));
-        }
+        self.promote(&mut entry).await?;
         let entry = Arc::new(entry);
         let mut locked = self.locked.lock();
         Self::admit(&locked.fence, ticket, &entry)?;

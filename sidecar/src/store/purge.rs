@@ -8,8 +8,8 @@ use pannier_crds::host::HostPattern;
 use pannier_crds::purge::{Strategy, Target};
 use pannier_crds::url::Url;
 use parking_lot::Mutex;
-use regex::bytes::Regex;
 
+use super::selection::{Kind, Patterns, Selection};
 use crate::clock::{self, Millis};
 use crate::policy::head::Head;
 use crate::policy::key::{ANY_HOST, Key};
@@ -18,39 +18,7 @@ use crate::policy::tags;
 /// How many of the responses that it reaches a purge can list.
 const MAX_LISTED: usize = 20_000;
 
-/// What to purge: whatever one of the `targets` names, if it also passes all the other tests.
-#[derive(Debug, Default)]
-pub struct Selection {
-    pub targets: Vec<Target>,
-    pub strategy: Strategy,
-    /// Empty for any.
-    pub hosts: Vec<HostPattern>,
-    /// Empty for any.
-    pub dimensions: Vec<u32>,
-    pub patterns: Patterns,
-}
-
-impl Selection {
-    pub fn hard(targets: Vec<Target>) -> Self {
-        Self { targets, ..Self::default() }
-    }
-}
-
-#[derive(Debug, Default)]
-pub struct Patterns {
-    /// For the path and the query.
-    pub target: Option<Regex>,
-    pub host: Option<Regex>,
-    pub content_type: Option<Regex>,
-    /// For any one tag, or a whole line of them.
-    pub tag: Option<Regex>,
-}
-
 impl Patterns {
-    pub fn given(&self) -> impl Iterator<Item = &Regex> {
-        [&self.target, &self.host, &self.content_type, &self.tag].into_iter().flatten()
-    }
-
     fn need_head(&self) -> bool {
         self.content_type.is_some() || self.tag.is_some()
     }
@@ -82,24 +50,41 @@ pub struct Purge {
     patterns: Patterns,
     pub(super) strategy: Strategy,
     pub(super) at: Millis,
+    pub(super) kind: Kind,
+    /// The keys of the URLs of a write.
+    pub(super) pages: Vec<Key>,
     listed: Option<Mutex<HashSet<Listed>>>,
 }
 
 impl Purge {
     /// `key` gives the key that a lookup of a URL would use.
     pub fn new(selection: Selection, key: impl Fn(&Url) -> Key) -> Self {
-        let Selection { targets, strategy, hosts, dimensions, patterns } = selection;
+        let Selection { targets, strategy, hosts, dimensions, patterns, kind } = selection;
+        let page =
+            |target: &Target| if let (Kind::Write, Target::Url(url)) = (kind, target) { Some(key(url)) } else { None };
+        let pages = targets.iter().filter_map(page).collect();
         let (mut spans, mut tags) = (Vec::new(), Vec::new());
         for target in targets {
             match target {
-                Target::Url(url) => spans.extend(key(&url).and_former().map(|keys| Span { keys, host: None })),
+                Target::Url(url) => {
+                    let key = key(&url);
+                    // The page is also stored under the other host, if the route's `ignoreHost` has ever been otherwise.
+                    let other = if key.host() == ANY_HOST { &url.host } else { ANY_HOST };
+                    let other = (kind == Kind::Ordered).then(|| Key::with_prefix(&format!("{} {other} ", url.path)));
+                    spans.extend(key.and_former().into_iter().chain(other).map(|keys| Span { keys, host: None }));
+                }
                 Target::Path(path) => spans.push(Span { keys: Key::with_path(&path), host: None }),
                 Target::Prefix { host, path } => spans.push(Span { keys: Key::with_prefix(&path), host }),
                 Target::Tag(tag) => tags.push(tag.into()),
                 Target::All => spans.push(Span { keys: Key::with_prefix(""), host: None }),
             }
         }
-        Self { spans, tags, hosts, dimensions, patterns, strategy, at: clock::now(), listed: None }
+        Self { spans, tags, hosts, dimensions, patterns, strategy, at: clock::now(), kind, pages, listed: None }
+    }
+
+    pub(super) fn of_keys(ranges: Vec<Range<Key>>) -> Self {
+        let spans = ranges.into_iter().map(|keys| Span { keys, host: None }).collect();
+        Self { spans, kind: Kind::Housekeeping, ..Self::new(Selection::default(), |_| Key::from_text("")) }
     }
 
     /// Has the purge list what it reaches, for [`Self::take_listed`].

@@ -3,24 +3,48 @@
 //! Reading takes no lock. Every change needs the [`Index`], which the store keeps under its lock.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use http::HeaderName;
+use moka::notification::RemovalCause;
 use moka::policy::EvictionPolicy;
 use pannier_crds::purge::Strategy;
 use parking_lot::Mutex;
 
-use super::entry::Entry;
+use super::entry::{Content, Entry};
 use super::index::{Index, Variants};
 use super::survey::Usage;
 use super::sweep::Numbered;
+use crate::clock;
 use crate::policy::key::Key;
+use crate::policy::object;
 use crate::policy::vary::{MAX_VARIANTS, Selecting};
 
-type Evicted = (Arc<Key>, Variants);
+type Evicted = (Arc<Key>, Variants, RemovalCause);
+
+/// Has a value go when its time is up.
+struct TimeToLive;
+
+impl moka::Expiry<Key, Variants> for TimeToLive {
+    fn expire_after_create(&self, _: &Key, variants: &Variants, _: Instant) -> Option<Duration> {
+        Some(Duration::from_millis(object::expires_at(&variants.first()?.head)?.saturating_sub(clock::now())))
+    }
+
+    fn expire_after_update(
+        &self,
+        key: &Key,
+        variants: &Variants,
+        now: Instant,
+        _: Option<Duration>,
+    ) -> Option<Duration> {
+        self.expire_after_create(key, variants, now)
+    }
+}
 
 pub(super) struct Ram {
-    cache: moka::sync::Cache<Key, Variants>,
+    /// For responses, and for values.
+    caches: [moka::sync::Cache<Key, Variants>; 2],
     /// moka may evict while the index is locked, so its listener leaves the work here.
     evicted: Arc<Mutex<Vec<Evicted>>>,
     /// Purges whose sweep is still under way, and which each read therefore applies for itself.
@@ -28,29 +52,44 @@ pub(super) struct Ram {
 }
 
 impl Ram {
-    pub fn new(capacity: u64) -> Self {
+    pub fn new(for_responses: u64, for_objects: u64) -> Self {
         let evicted = Arc::new(Mutex::new(Vec::new()));
-        let queue = Arc::clone(&evicted);
         let weigh = |_: &Key, variants: &Variants| {
             u32::try_from(variants.iter().map(|entry| entry.weight()).sum::<u64>()).unwrap_or(u32::MAX)
         };
         // LRU admits everything, so the request after a miss is a hit even before the disk has the entry.
-        let cache = moka::sync::Cache::builder()
-            .max_capacity(capacity)
-            .weigher(weigh)
-            .eviction_policy(EvictionPolicy::lru())
-            .eviction_listener(move |key, variants, cause| {
+        let builder = |capacity| {
+            let queue = Arc::clone(&evicted);
+            let builder = moka::sync::Cache::builder().max_capacity(capacity).weigher(weigh);
+            builder.eviction_policy(EvictionPolicy::lru()).eviction_listener(move |key, variants, cause| {
                 if cause.was_evicted() {
-                    queue.lock().push((key, variants));
+                    queue.lock().push((key, variants, cause));
                 }
             })
-            .build();
-        Self { cache, evicted, unswept: ArcSwap::default() }
+        };
+        let caches = [builder(for_responses).build(), builder(for_objects).expire_after(TimeToLive).build()];
+        Self { caches, evicted, unswept: ArcSwap::default() }
+    }
+
+    fn cache(&self, key: &Key) -> &moka::sync::Cache<Key, Variants> {
+        &self.caches[usize::from(key.is_object())]
+    }
+
+    /// For a value, which has no variants.
+    pub fn only(&self, key: &Key) -> Option<Arc<Entry>> {
+        self.cache(key).get(key)?.first().cloned()
+    }
+
+    pub fn set_only(&self, index: &mut Index, key: &Key, entry: Option<&Arc<Entry>>) {
+        if entry.is_some() || !index.variants(key).is_empty() {
+            self.set(index, key, entry.into_iter().cloned().collect());
+            self.settle(index);
+        }
     }
 
     pub fn get(&self, key: &Key, request: Selecting) -> Option<Arc<Entry>> {
         // In this order, since a sweep that is no longer listed has left nothing in the cache.
-        let (unswept, variants) = (self.unswept.load(), self.cache.get(key)?);
+        let (unswept, variants) = (self.unswept.load(), self.cache(key).get(key)?);
         let entry = request.choose(variants.iter(), |entry| &entry.head.variant)?;
         for Numbered { purge, .. } in unswept.iter().filter(|numbered| numbered.reaches(entry)) {
             match purge.strategy {
@@ -61,13 +100,13 @@ impl Ram {
         Some(Arc::clone(entry))
     }
 
-    pub fn usage(&self) -> Usage {
-        (self.cache.weighted_size(), self.cache.policy().max_capacity().unwrap_or(0))
+    pub fn usage(&self) -> [Usage; 2] {
+        self.caches.each_ref().map(|cache| (cache.weighted_size(), cache.policy().max_capacity().unwrap_or(0)))
     }
 
     /// What the key's latest response varies on.
     pub fn vary(&self, key: &Key) -> Option<Vec<HeaderName>> {
-        Some(self.cache.get(key)?.first()?.head.variant.names.clone())
+        Some(self.cache(key).get(key)?.first()?.head.variant.names.clone())
     }
 
     pub fn change_unswept(&self, _: &mut Index, change: impl FnOnce(&mut Vec<Numbered>)) {
@@ -108,21 +147,25 @@ impl Ram {
     pub fn set(&self, index: &mut Index, key: &Key, variants: Vec<Arc<Entry>>) {
         let is_on_disk = index.remove(key);
         if variants.is_empty() {
-            self.cache.invalidate(key);
+            self.cache(key).invalidate(key);
         } else {
             let variants = Variants::from(variants);
             index.add(key, Arc::clone(&variants), is_on_disk);
-            self.cache.insert(key.clone(), variants);
+            self.cache(key).insert(key.clone(), variants);
         }
     }
 
     /// Evicts down to the capacity, and takes what was evicted out of the index.
     pub fn settle(&self, index: &mut Index) {
-        self.cache.run_pending_tasks();
+        self.caches.iter().for_each(|cache| cache.run_pending_tasks());
         let evicted = std::mem::take(&mut *self.evicted.lock());
-        for (key, variants) in evicted {
+        for (key, variants, cause) in evicted {
             if index.holds(&key, &variants) {
-                index.remove(&key);
+                let is_lost = !index.remove(&key)
+                    && key.is_object()
+                    && cause == RemovalCause::Size
+                    && variants.iter().all(|entry| matches!(entry.content, Content::Memory(_)));
+                index.lost_objects += u64::from(is_lost);
             }
         }
     }

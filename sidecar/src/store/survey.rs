@@ -13,13 +13,28 @@ const PAGE: usize = 256;
 pub type Usage = (u64, u64);
 
 impl Store {
-    /// Of both tiers, with each key counted once.
+    /// Of the responses in both tiers, with each key counted once.
     pub fn census(&self) -> Census {
-        self.locked.lock().index.census()
+        self.locked.lock().index.census()[0]
+    }
+
+    pub fn object_census(&self) -> Census {
+        self.locked.lock().index.census()[1]
+    }
+
+    /// In RAM, and on disk.
+    pub fn object_usage(&self) -> [Usage; 2] {
+        [self.ram.usage()[1], self.disk.as_ref().map_or((0, 0), |disk| disk.object_usage())]
+    }
+
+    pub fn object_evictions(&self) -> u64 {
+        let from_disk =
+            self.disk.as_ref().map_or(0, |disk| disk.evicted_objects.load(std::sync::atomic::Ordering::Relaxed));
+        from_disk + self.locked.lock().index.lost_objects
     }
 
     pub fn memory_usage(&self) -> Usage {
-        self.ram.usage()
+        self.ram.usage()[0]
     }
 
     pub fn disk_usage(&self) -> Usage {

@@ -32,7 +32,7 @@ fn url((host, path, query, _): Page) -> Url {
 }
 
 async fn open(dir: &Path) -> Arc<Store> {
-    Store::open(Options { memory: 4 << 20, disk: 64 << 20, data_dir: dir.into() }).await.unwrap()
+    Store::open(Options { memory: 4 << 20, disk: 64 << 20, data_dir: dir.into(), must_start: false }).await.unwrap()
 }
 
 #[derive(Clone, Debug)]
@@ -212,7 +212,8 @@ async fn a_purge_holds_before_the_disk_has_applied_it() {
 /// On this runtime's one thread, the sweep cannot go on while the test does not wait.
 #[tokio::test]
 async fn a_large_purge_holds_before_its_sweep_and_spares_what_comes_after() {
-    let store = Store::open(Options { memory: 64 << 20, disk: 0, data_dir: PathBuf::new() }).await.unwrap();
+    let store =
+        Store::open(Options { memory: 64 << 20, disk: 0, data_dir: PathBuf::new(), must_start: false }).await.unwrap();
     let page = |n: u32| ("a.test", &*format!("/{n:04}").leak(), "", 0);
     let put = async |n| {
         Version { page: page(n), tag: "t", body: vec![1], is_stale: false }.begin(&store).await.unwrap().finish().await

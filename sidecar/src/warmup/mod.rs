@@ -199,8 +199,7 @@ impl Warmer {
 
 /// In a pod, the application starts only after the sidecar has.
 async fn listening(upstream: &Upstream) {
-    let port =
-        upstream.authority.port_u16().unwrap_or(if upstream.scheme == http::uri::Scheme::HTTPS { 443 } else { 80 });
+    let port = upstream.port();
     while tokio::net::TcpStream::connect((upstream.authority.host().trim_matches(['[', ']']), port)).await.is_err() {
         sleep(Duration::from_millis(250)).await;
     }

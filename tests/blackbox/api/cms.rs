@@ -79,6 +79,12 @@ async fn fos_http_cache() {
     ] {
         hard(ban, ("/img/a.png", "Content-Type: image/png"), spared).await;
     }
+    hard(
+        ("BAN", "/", "X-Url: ^/th%c3%a9%2e$\nX-Host: ^(?:a\\.test\\:8080)$"),
+        ("a.test:8080/th%c3%a9.", ""),
+        ("a.test/th%c3%a9x", ""),
+    )
+    .await;
     let tags = format!("{FOS_BAN}\nX-Cache-Tags: (^|,)(a\\-1|b\\.2)(,|$)");
     hard(("BAN", "/", &tags), ("/a", "X-Cache-Tags: x,y\nX-Cache-Tags: z,b.2"), ("/", "X-Cache-Tags: a-10,bx2")).await;
     let pattern = format!("{FOS_BAN}\nX-Cache-Tags: (^|,)post-[0-9]+(,|$)");

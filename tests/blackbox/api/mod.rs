@@ -4,6 +4,8 @@ mod cms;
 mod dashboard;
 mod dwaar;
 mod edgecomet;
+mod elcache;
+mod sparse;
 mod tavern;
 mod tokens;
 mod wait0;

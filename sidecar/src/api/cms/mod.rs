@@ -7,7 +7,7 @@ mod tag_pattern;
 use http::{HeaderMap, Method};
 use pannier_crds::pattern;
 use pannier_crds::purge::{Strategy, Target};
-use pannier_crds::url::Url;
+use pannier_crds::url::{self, Url};
 use regex::bytes::Regex;
 
 use crate::store::{Patterns, Selection};
@@ -102,11 +102,30 @@ fn narrowed(mut selection: Selection, method: &Method, headers: &HeaderMap) -> R
     let pattern = |name: &str| -> Result<Option<Regex>, String> {
         let given =
             Some(text(headers, name, '|')).filter(|given| method == "BAN" && !given.is_empty() && !matches_all(given));
-        given.map(|given| pattern::regex(&given).map_err(|why| format!("{name}: {why}"))).transpose()
+        given.map(|given| pattern::regex(&as_keyed(name, &given)).map_err(|why| format!("{name}: {why}"))).transpose()
     };
     let [target, host, content_type] = BAN_FIELDS.map(pattern);
     selection.patterns = Patterns { target: target?, host: host?, content_type: content_type?, ..selection.patterns };
     Ok(selection)
+}
+
+/// A pattern that was written for requests, rewritten for keys: those have no port, and one spelling of each escape.
+fn as_keyed(field: &str, pattern: &str) -> String {
+    let (separator, mut keyed) = (if field == "x-host" { ':' } else { '%' }, String::new());
+    for (index, part) in pattern.split(separator).enumerate() {
+        let escape =
+            part.get(..2).filter(|digits| field == "x-url" && digits.bytes().all(|digit| digit.is_ascii_hexdigit()));
+        let rest = part.trim_start_matches(|digit: char| digit.is_ascii_digit());
+        keyed = match escape {
+            _ if index == 0 => part.into(),
+            Some(digits) => keyed + &regex::escape(&url::normalize(&format!("%{digits}"))) + &part[2..],
+            None if field == "x-host" && rest != part && !keyed.ends_with("(?") => {
+                keyed.trim_end_matches('\\').to_owned() + rest
+            }
+            None => format!("{keyed}{separator}{part}"),
+        };
+    }
+    keyed
 }
 
 fn by_purge_method(method: &[u8], url: &Url) -> Result<Selection, String> {

@@ -14,7 +14,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{not_found, only};
-use crate::api::{Api, error, reply};
+use crate::api::{Api, error, reach, reply};
 use crate::config::tokens::Scope;
 use crate::engine::{Order, Refresh};
 use crate::policy::fields::split_once;
@@ -64,6 +64,7 @@ pub async fn accept(api: &Api, request: Request, via: &'static str, by: String) 
     if api.engine.scheduler.batches().await >= settings.queue_size {
         return error(StatusCode::SERVICE_UNAVAILABLE, "invalidation queue is full, retry later");
     }
+    let reach = reach(request.headers());
     let own_address = request.headers().get(HOST).and_then(|host| Address::parse(host.to_str().ok()?).ok());
     let body = to_bytes(request.into_body(), settings.max_body_bytes).await.unwrap_or_default();
     let Wanted { paths, tags, address } = match read(&body) {
@@ -86,9 +87,9 @@ pub async fn accept(api: &Api, request: Request, via: &'static str, by: String) 
     let targets = paths.into_iter().map(Target::Path).chain(tags.into_iter().map(Target::Tag)).collect();
     let fallback = address.or(own_address).map(|address| address.to_string());
     let refresh = Some(Refresh { cause: Cause::Invalidate, batch: Some(id), fallback });
-    match api.engine.purge(Order { refresh, ..Order::new(Selection::hard(targets), via, by) }).await {
+    match api.engine.purge(Order { refresh, reach, ..Order::new(Selection::hard(targets), via, by) }).await {
         Ok(_) => reply(StatusCode::ACCEPTED, accepted),
-        Err(fault) => error(StatusCode::INTERNAL_SERVER_ERROR, &fault.to_string()),
+        Err(fault) => error(fault.status(), &fault.to_string()),
     }
 }
 

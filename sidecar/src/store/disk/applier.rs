@@ -13,8 +13,9 @@ use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 
 use super::chunks::{Chunks, FOLDERS, footprint};
-use super::index::Index;
-use super::{BlobWriter, Change, Disk, DiskError, Op, Queued};
+use super::index::{Index, PAGE};
+use super::{BlobWriter, Change, Disk, DiskError, Op, Queued, Write};
+use crate::clock::Millis;
 use crate::store::Ticket;
 use crate::store::budget::Lease;
 use crate::store::entry::{Blob, Content, Entry, Identity};
@@ -27,6 +28,9 @@ const KEPT_FREE: u64 = 1 << 20;
 /// With more than this queued and a purge among it, entries that RAM holds are not written, so that the purge is quick.
 const LONG_QUEUE: usize = 512;
 
+/// One part in this many of the budget holds values, whatever responses want.
+const OBJECT_SHARE: u64 = 4;
+
 type Result<T> = std::result::Result<T, DiskError>;
 
 pub struct Applier {
@@ -38,6 +42,8 @@ pub struct Applier {
     unlinked: Vec<Blob>,
     /// Purges that the open transaction finishes, each with the entries that it reached.
     purged: Vec<(Ticket, u64, oneshot::Sender<u64>)>,
+    /// Writes in the open transaction, each with whether there was room.
+    written: Vec<(bool, oneshot::Sender<bool>)>,
     /// Files with a lower id are from before the index was opened.
     first_id: u64,
 }
@@ -45,8 +51,12 @@ pub struct Applier {
 impl Applier {
     pub async fn new(disk: Arc<Disk>, mut index: Index) -> Result<Self> {
         disk.next_id.fetch_max(index.last_id().await? + 1, Ordering::Relaxed);
+        let uploads =
+            index.uploads(&disk.budget).await?.into_iter().map(|upload| (upload.key.clone(), Arc::new(upload)));
+        *disk.uploads.lock() = uploads.collect();
         let (indexed, first_id) = (disk.budget.lease(), disk.new_id());
-        let mut applier = Self { disk, index, indexed, unlinked: Vec::new(), purged: Vec::new(), first_id };
+        let mut applier =
+            Self { disk, index, indexed, unlinked: Vec::new(), purged: Vec::new(), written: Vec::new(), first_id };
         applier.index.begin().await?;
         applier.checkpoint().await?;
         Ok(applier)
@@ -92,7 +102,11 @@ impl Applier {
 
     async fn apply(&mut self, op: Op) -> Result<Option<oneshot::Sender<()>>> {
         match op {
-            Op::Put { entry, files } => self.put(&entry, files).await?,
+            Op::Put { entry, files } => drop(self.put(&entry, files).await?),
+            Op::Write(write, done) => {
+                let had_room = self.write(write).await?;
+                self.written.push((had_room, done));
+            }
             Op::Purge { purge, ticket, counted, done } => {
                 let reached = self.purge(&purge, &counted.await.unwrap_or_default()).await?;
                 let _ =
@@ -108,6 +122,24 @@ impl Applier {
         Ok(None)
     }
 
+    async fn write(&mut self, write: Write) -> Result<bool> {
+        match write {
+            Write::Put(entry, files) => return self.put(&entry, files).await,
+            Write::Delete(identity) => self.unlinked.extend(self.index.delete_variant(&identity).await?),
+            Write::Create(upload) => self.index.insert_upload(&upload).await?,
+            Write::Range(id, range) => return self.index.insert_range(id, range).await,
+            Write::Rewritten(id, range) => self.index.set_rewritten(id, range).await?,
+            Write::Finalize(entry, upload) if self.index.delete_upload(upload.blob.id).await? => {
+                self.insert(&entry, upload.blob).await?;
+                upload.release();
+            }
+            // The tier has been wiped since.
+            Write::Finalize(..) => return Ok(false),
+            Write::Abort(id) => drop(self.index.delete_upload(id).await?),
+        }
+        Ok(true)
+    }
+
     /// Commits the open transaction, acknowledges its purges, removes the files that it let go of,
     /// and opens the next.
     async fn checkpoint(&mut self) -> Result<()> {
@@ -117,11 +149,16 @@ impl Applier {
             self.disk.durable.store(ticket.0, Ordering::SeqCst);
             let _ = done.send(reached);
         }
+        for (had_room, done) in self.written.drain(..) {
+            let _ = done.send(had_room);
+        }
         let unlinked = std::mem::take(&mut self.unlinked);
         if !unlinked.is_empty() {
             self.blocking(|chunks| unlinked.into_iter().for_each(|blob| chunks.remove(blob))).await?;
         }
-        self.indexed.set(self.index.footprint().await?);
+        let (all, objects) = self.index.footprint().await?;
+        self.indexed.set(all);
+        self.disk.object_bytes.store(objects, Ordering::Relaxed);
         self.disk.room_made.notify_waiters();
         self.index.begin().await
     }
@@ -134,14 +171,8 @@ impl Applier {
     /// Evicts, if fewer than `bytes` are free, and then a little more so that it need not at every put.
     async fn make_room(&mut self, bytes: u64) -> Result<()> {
         while self.disk.budget.free() < bytes {
-            let mut wanted = (bytes + self.disk.budget.limit() / 64).saturating_sub(self.disk.budget.free());
-            let mut victims = Vec::new();
-            for blob in self.index.least_used().await? {
-                if wanted > 0 {
-                    victims.push(blob.id);
-                    wanted = wanted.saturating_sub(footprint(blob.len));
-                }
-            }
+            let wanted = (bytes + self.disk.budget.limit() / 64).saturating_sub(self.disk.budget.free());
+            let victims = self.victims(wanted).await?;
             if victims.is_empty() {
                 break;
             }
@@ -151,34 +182,64 @@ impl Applier {
         Ok(())
     }
 
-    async fn put(&mut self, entry: &Entry, files: Option<BlobWriter>) -> Result<()> {
+    /// The least recently used, but no values from within their share for as long as there are responses.
+    async fn victims(&mut self, mut wanted: u64) -> Result<Vec<u64>> {
+        let mut candidates = self.index.least_used(false).await?;
+        let share = if candidates.is_empty() { 0 } else { self.disk.budget.limit() / OBJECT_SHARE };
+        let mut spare = self.disk.object_bytes.load(Ordering::Relaxed).saturating_sub(share);
+        if spare > 0 {
+            // No later than the last response that is known, which may be followed by others.
+            let until =
+                candidates.last().filter(|_| candidates.len() == PAGE as usize).map_or(Millis::MAX, |last| last.0);
+            candidates.extend(self.index.least_used(true).await?.into_iter().filter(|candidate| candidate.0 <= until));
+            candidates.sort_by_key(|(used_at, ..)| *used_at);
+        }
+        let mut victims = Vec::new();
+        for (_, is_object, blob) in candidates {
+            if wanted > 0 && (!is_object || footprint(blob.len) <= spare) {
+                victims.push(blob.id);
+                wanted = wanted.saturating_sub(footprint(blob.len));
+                spare -= if is_object { footprint(blob.len) } else { 0 };
+                self.disk.evicted_objects.fetch_add(is_object.into(), Ordering::Relaxed);
+            }
+        }
+        Ok(victims)
+    }
+
+    /// Says whether the disk has the entry now.
+    async fn put(&mut self, entry: &Entry, files: Option<BlobWriter>) -> Result<bool> {
         let mut lease = self.disk.budget.lease();
         let blob = match &entry.content {
             Content::Disk(blob) if files.is_some() || self.index.contains(blob.id).await? => *blob,
-            Content::Disk(_) => return Ok(()),
+            Content::Disk(_) => return Ok(false),
             Content::Memory(bytes) => {
                 let (blob, bytes) = (Blob { id: self.disk.new_id(), len: bytes.len() as u64 }, bytes.clone());
-                if !self.disk.admits(footprint(blob.len)) {
-                    return Ok(());
+                if footprint(blob.len) > self.disk.max_footprint(&entry.key) {
+                    return Ok(false);
                 }
                 self.make_room(footprint(blob.len)).await?;
                 if !lease.cover(footprint(blob.len)) {
-                    return Ok(());
+                    return Ok(false);
                 }
                 if let Err(error) = self.blocking(move |chunks| chunks.write(blob.id, 0, &bytes)).await? {
                     self.disk.complain("cannot write a chunk file", &error);
                     self.unlinked.push(blob);
-                    return Ok(());
+                    return Ok(false);
                 }
                 blob
             }
         };
-        self.unlinked.extend(self.index.insert(entry, blob).await?);
-        // An estimate, until the next checkpoint measures it.
-        self.indexed.set(self.indexed.bytes() + footprint(blob.len) + entry.head_weight());
+        self.insert(entry, blob).await?;
         if let Some(files) = files {
             files.keep();
         }
+        Ok(true)
+    }
+
+    async fn insert(&mut self, entry: &Entry, blob: Blob) -> Result<()> {
+        self.unlinked.extend(self.index.insert(entry, blob).await?);
+        // An estimate, until the next checkpoint measures it.
+        self.indexed.set(self.indexed.bytes() + footprint(blob.len) + entry.head_weight());
         Ok(())
     }
 
@@ -232,9 +293,17 @@ impl Applier {
         Ok(selected.iter().filter(|(_, identity)| !counted.contains(identity)).count() as u64)
     }
 
+    fn is_uploading(&self, id: u64) -> bool {
+        self.disk.uploads.lock().values().any(|upload| upload.blob.id == id)
+    }
+
     async fn sweep(&mut self, folder: u64) -> Result<()> {
         for (id, path) in self.blocking(move |chunks| chunks.list(folder)).await? {
-            if id < self.first_id && !self.index.contains(id).await? && !self.disk.chunks.is_pinned(id) {
+            if id < self.first_id
+                && !self.index.contains(id).await?
+                && !self.is_uploading(id)
+                && !self.disk.chunks.is_pinned(id)
+            {
                 let _ = tokio::fs::remove_file(path).await;
             }
         }

@@ -13,23 +13,34 @@ use crate::clock;
 use crate::store::budget::Lease;
 use crate::store::entry::Blob;
 
+/// How much of a body has its files looked at on opening, so that a small range of a huge one stays cheap.
+const MAX_CHECKED: u64 = 256 << 20;
+
 /// Files that are not in the index yet, and are removed on drop.
 pub struct BlobWriter {
     disk: Arc<Disk>,
     blob: Blob,
     lease: Lease,
+    max_footprint: u64,
     is_kept: bool,
 }
 
 impl BlobWriter {
-    pub(super) fn new(disk: Arc<Disk>) -> Self {
-        Self { blob: Blob { id: disk.new_id(), len: 0 }, lease: disk.budget.lease(), is_kept: false, disk }
+    pub(super) fn new(disk: Arc<Disk>, max_footprint: u64) -> Self {
+        Self {
+            max_footprint,
+            blob: Blob { id: disk.new_id(), len: 0 },
+            lease: disk.budget.lease(),
+            is_kept: false,
+            disk,
+        }
     }
 
     /// `data` is whole blocks, unless it is the last. `None` if there is no room or the disk fails.
     pub async fn append(&mut self, data: Vec<u8>) -> Option<()> {
         let (id, offset) = (self.blob.id, self.blob.len);
-        self.disk.reserve(&mut self.lease, footprint(offset + data.len() as u64)).await?;
+        let needed = Some(footprint(offset + data.len() as u64)).filter(|needed| *needed <= self.max_footprint)?;
+        self.disk.reserve(&mut self.lease, needed).await?;
         self.blob.len += data.len() as u64;
         // The write outlives a dropped future; the pin makes the clean-up wait for it.
         let pin = self.disk.chunks.pin(id);
@@ -80,7 +91,9 @@ impl BlobReader {
     pub(super) async fn open(disk: Arc<Disk>, blob: Blob) -> Option<Self> {
         let mut reader = Self::new(disk, blob);
         if blob.len > 0 {
-            let start = reader.blocking(move |chunks| chunks.check(blob).and_then(|()| chunks.read(blob, 0)));
+            let start = reader.blocking(move |chunks| {
+                chunks.check(blob, 0..blob.len.min(MAX_CHECKED)).and_then(|()| chunks.read(blob, 0))
+            });
             reader.start = start.await.ok()?;
         }
         reader.disk.hint(Op::Touch { id: blob.id, at: clock::now() });
@@ -89,6 +102,13 @@ impl BlobReader {
 
     pub fn size(&self) -> u64 {
         self.blob.len
+    }
+
+    /// Whether the files of this part are all there.
+    pub async fn has(&self, part: std::ops::Range<u64>) -> bool {
+        let blob = self.blob;
+        part.end <= MAX_CHECKED
+            || self.blocking(move |chunks| chunks.check(blob, part).map(|()| Vec::new())).await.is_ok()
     }
 
     /// Some bytes from `offset` on, which is within the body.

@@ -7,6 +7,7 @@
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -17,11 +18,9 @@ use crate::store::budget::{Budget, Lease};
 use crate::store::entry::Blob;
 
 pub const BLOCK: usize = 64 << 10;
-const CHUNK: u64 = 4 << 20;
+pub const CHUNK: u64 = 4 << 20;
 const TABLE: u64 = CHUNK / BLOCK as u64 * 4;
 const READ: u64 = 2 * BLOCK as u64;
-/// How many of a body's files are looked at before it is served, so that a small range of a huge one stays cheap.
-const MAX_CHECKED: usize = 64;
 pub const FOLDERS: u64 = 64;
 
 /// The disk space that a body of `len` takes, in whole pages and with its directory entries.
@@ -102,9 +101,27 @@ impl Chunks {
         Ok(())
     }
 
+    /// Writes `data` at any `offset` within one chunk, whose other bytes need not be there yet.
+    pub fn patch(&self, blob: Blob, offset: u64, data: &[u8]) -> io::Result<()> {
+        fs::create_dir_all(self.folder(blob.id))?;
+        let file =
+            File::options().read(true).write(true).create(true).truncate(false).open(self.path(blob.id, offset))?;
+        file.write_all_at(data, TABLE + offset % CHUNK)?;
+        seal(&file, blob, offset..offset + data.len() as u64)
+    }
+
+    /// Gives the blocks of `part` the checksums of what they now hold.
+    pub fn reseal(&self, blob: Blob, part: Range<u64>) -> io::Result<()> {
+        for start in chunk_starts(part.clone()) {
+            let file = File::options().read(true).write(true).open(self.path(blob.id, start))?;
+            seal(&file, blob, part.start.max(start)..part.end.min(start + CHUNK))?;
+        }
+        Ok(())
+    }
+
     /// Fails if one of the files of a body that takes several reads is missing or cut short.
-    pub fn check(&self, blob: Blob) -> io::Result<()> {
-        for offset in (0..blob.len).step_by(CHUNK as usize).take(MAX_CHECKED).filter(|_| blob.len > READ) {
+    pub fn check(&self, blob: Blob, part: Range<u64>) -> io::Result<()> {
+        for offset in chunk_starts(part).filter(|_| blob.len > READ) {
             if fs::metadata(self.path(blob.id, offset))?.len() < TABLE + CHUNK.min(blob.len - offset) {
                 return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "a chunk file is cut short"));
             }
@@ -132,9 +149,13 @@ impl Chunks {
             pin.doomed.insert((blob, self.budget.lease())).1.set(footprint(blob.len));
             return;
         }
-        for offset in (0..blob.len).step_by(CHUNK as usize) {
+        self.remove_files(blob.id, 0..blob.len);
+    }
+
+    pub fn remove_files(&self, id: u64, part: Range<u64>) {
+        for offset in chunk_starts(part) {
             // A file that stays is an orphan, which the next start collects.
-            let _ = fs::remove_file(self.path(blob.id, offset));
+            let _ = fs::remove_file(self.path(id, offset));
         }
     }
 
@@ -148,6 +169,24 @@ impl Chunks {
     pub fn remove_all(&self) -> io::Result<()> {
         if self.root.exists() { fs::remove_dir_all(&self.root) } else { Ok(()) }
     }
+}
+
+fn chunk_starts(part: Range<u64>) -> impl Iterator<Item = u64> {
+    (part.start / CHUNK * CHUNK..part.end).step_by(CHUNK as usize)
+}
+
+/// Writes the checksums of the blocks that `part` touches, all in `file`. Bytes that are not there count as zeros.
+fn seal(file: &File, blob: Blob, part: Range<u64>) -> io::Result<()> {
+    let mut buffer = vec![0; BLOCK];
+    for start in (part.start / BLOCK as u64 * BLOCK as u64..part.end).step_by(BLOCK) {
+        let (block, mut filled) = (&mut buffer[..(blob.len - start).min(BLOCK as u64) as usize], 0);
+        while let count @ 1.. = file.read_at(&mut block[filled..], TABLE + start % CHUNK + filled as u64)? {
+            filled += count;
+        }
+        block[filled..].fill(0);
+        file.write_all_at(&checksums(blob.id, start, block), start % CHUNK / BLOCK as u64 * 4)?;
+    }
+    Ok(())
 }
 
 fn checksums(id: u64, offset: u64, data: &[u8]) -> Vec<u8> {

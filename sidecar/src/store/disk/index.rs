@@ -12,6 +12,7 @@ use super::{DiskError, record};
 use crate::clock::Millis;
 use crate::policy::head::Head;
 use crate::policy::key::Key;
+use crate::policy::object;
 use crate::policy::vary::MAX_VARIANTS;
 use crate::store::Census;
 use crate::store::entry::{Blob, Content, Entry, Identity};
@@ -20,7 +21,7 @@ pub const FILE: &str = "index.sqlite";
 /// The format's version is the number of these that have run.
 const MIGRATIONS: [&str; 1] = [include_str!("../../../migrations/1.sql")];
 /// How many rows one step of a purge takes, which bounds its memory and the write-ahead log.
-const PAGE: i64 = 256;
+pub const PAGE: i64 = 256;
 
 type Result<T> = std::result::Result<T, DiskError>;
 /// Id, length, head, checksum and the time of a soft purge.
@@ -78,17 +79,34 @@ impl Index {
         Ok(sqlx::query("COMMIT").execute(&mut self.0).await.map(drop)?)
     }
 
-    /// The bytes of all indexed bodies and of the index itself.
-    pub async fn footprint(&mut self) -> Result<u64> {
-        let sql = "SELECT footprint + page_count * page_size FROM totals, pragma_page_count, pragma_page_size";
-        Ok(sqlx::query_scalar::<_, i64>(sql).fetch_one(&mut self.0).await? as u64)
+    pub(super) fn connection(&mut self) -> &mut SqliteConnection {
+        &mut self.0
     }
 
-    pub async fn census(&mut self) -> Result<Census> {
-        let sql = "SELECT keys, discovered, size, (SELECT min(size) FROM entries), (SELECT max(size) FROM entries) FROM totals";
-        let (keys, discovered, bytes, least, most): (_, _, _, Option<u64>, _) =
-            sqlx::query_as(sql).fetch_one(&mut self.0).await?;
-        Ok(Census { keys, discovered, bytes, extremes: least.zip(most) })
+    /// The bytes of all indexed bodies and of the index itself; and those of values alone.
+    pub async fn footprint(&mut self) -> Result<(u64, u64)> {
+        let sql = "SELECT sum(footprint) + page_count * page_size, sum(footprint * object) FROM totals, pragma_page_count, pragma_page_size";
+        Ok(sqlx::query_as(sql).fetch_one(&mut self.0).await?)
+    }
+
+    /// Of responses, and of values.
+    pub async fn census(&mut self) -> Result<[Census; 2]> {
+        let sql = "SELECT keys, discovered, size, (SELECT min(size) FROM entries WHERE object = t.object), \
+                   (SELECT max(size) FROM entries WHERE object = t.object) FROM totals t ORDER BY object";
+        let rows: Vec<(_, _, _, Option<u64>, _)> = sqlx::query_as(sql).fetch_all(&mut self.0).await?;
+        let mut all = rows.into_iter().map(|(keys, discovered, bytes, least, most)| Census {
+            keys,
+            discovered,
+            bytes,
+            extremes: least.zip(most),
+        });
+        Ok(std::array::from_fn(|_| all.next().unwrap_or_default()))
+    }
+
+    pub async fn expired(&mut self, now: Millis) -> Result<Vec<Key>> {
+        let query =
+            sqlx::query_scalar("SELECT key FROM entries WHERE expires_at <= ? LIMIT ?").bind(now as i64).bind(4 * PAGE);
+        Ok(query.fetch_all(&mut self.0).await?.iter().map(|key: &String| Key::from_text(key)).collect())
     }
 
     /// The keys whose rows have changed since the last call, each with whether it still has any.
@@ -119,8 +137,11 @@ impl Index {
     }
 
     pub async fn last_id(&mut self) -> Result<u64> {
-        Ok(sqlx::query_scalar::<_, i64>("SELECT coalesce(max(id), 0) FROM entries").fetch_one(&mut self.0).await?
-            as u64)
+        Ok(sqlx::query_scalar::<_, i64>(
+            "SELECT max(coalesce(max(id), 0), (SELECT coalesce(max(id), 0) FROM uploads)) FROM entries",
+        )
+        .fetch_one(&mut self.0)
+        .await? as u64)
     }
 
     pub async fn contains(&mut self, id: u64) -> Result<bool> {
@@ -155,7 +176,7 @@ impl Index {
         displaced.retain(|old| old.id != blob.id);
 
         let head = record::encode(&entry.head)?;
-        sqlx::query("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")
+        sqlx::query("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")
             .bind(blob.id as i64)
             .bind(entry.key.as_str())
             .bind(&entry.head.variant.digest[..])
@@ -167,6 +188,8 @@ impl Index {
             .bind(entry.head.timing.received as i64)
             .bind(entry.size() as i64)
             .bind(entry.head.provenance.is_discovered)
+            .bind(entry.key.is_object())
+            .bind(object::expires_at(&entry.head).filter(|_| entry.key.is_object()).map(|at| at as i64))
             .execute(&mut self.0)
             .await?;
         if !entry.head.tags.is_empty() {
@@ -200,11 +223,11 @@ impl Index {
         Ok(sqlx::query(sql).bind(at as i64).bind(serde_json::to_string(ids)?).execute(&mut self.0).await.map(drop)?)
     }
 
-    /// A page of the least recently used bodies.
-    pub async fn least_used(&mut self) -> Result<Vec<Blob>> {
-        let query = sqlx::query_as("SELECT id, length FROM entries ORDER BY used_at LIMIT ?").bind(PAGE);
-        let rows: Vec<(i64, i64)> = query.fetch_all(&mut self.0).await?;
-        Ok(rows.into_iter().map(|(id, len)| Blob { id: id as u64, len: len as u64 }).collect())
+    /// A page of the least recently used values, or else responses, each with its last use.
+    pub async fn least_used(&mut self, objects: bool) -> Result<Vec<(Millis, bool, Blob)>> {
+        let query = sqlx::query_as("SELECT used_at, id, length FROM entries WHERE object = ? ORDER BY used_at LIMIT ?");
+        let rows: Vec<(u64, u64, u64)> = query.bind(objects).bind(PAGE).fetch_all(&mut self.0).await?;
+        Ok(rows.into_iter().map(|(used_at, id, len)| (used_at, objects, Blob { id, len })).collect())
     }
 
     /// A page of the entries that sort after `key` and `variant` and before `end`.

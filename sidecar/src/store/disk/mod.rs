@@ -6,9 +6,11 @@ mod chunks;
 mod directory;
 mod index;
 pub mod record;
+mod upload_rows;
+mod uploads;
 mod writer;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fmt::Display;
 use std::ops::Range;
 use std::path::PathBuf;
@@ -20,11 +22,12 @@ use tokio::sync::{Mutex, Notify, mpsc, oneshot};
 use tokio::time::timeout;
 
 pub use self::blob::{BlobReader, BlobWriter};
-pub use self::chunks::BLOCK;
+pub use self::chunks::{BLOCK, CHUNK};
 use self::chunks::{Chunks, footprint};
 use self::index::Index;
+pub use self::uploads::Upload;
 use super::budget::{Budget, Lease};
-use super::entry::{Blob, Entry, Identity};
+use super::entry::{Blob, Content, Entry, Identity};
 use super::survey::Usage;
 use super::{Census, Purge, Ticket};
 use crate::clock::{self, Millis};
@@ -46,8 +49,16 @@ pub enum DiskError {
     Newer(PathBuf, u32),
     #[error("{0} holds files that are not pannier's; give --data-dir a new or empty directory")]
     Foreign(PathBuf),
-    #[error("the disk tier could not record the purge")]
+    #[error("the disk tier could not record it")]
     NotDurable,
+    #[error("there is no room for it within --disk, or for one that must stay in RAM, a sixteenth of --memory")]
+    NoRoom,
+    #[error("too many {0}")]
+    TooMany(&'static str),
+    #[error("not all byte ranges have been written")]
+    Incomplete,
+    #[error("the sparse entry has been finalized or deleted")]
+    Closed,
     #[error("index: {0}")]
     Index(#[from] sqlx::Error),
     #[error(transparent)]
@@ -56,7 +67,20 @@ pub enum DiskError {
     Io(#[from] std::io::Error),
 }
 
+/// A change to values or uploads, for which someone waits.
+pub enum Write {
+    Put(Arc<Entry>, Option<BlobWriter>),
+    Delete(Identity),
+    Create(Arc<Upload>),
+    Range(u64, Range<u64>),
+    Rewritten(u64, Range<u64>),
+    Finalize(Arc<Entry>, Arc<Upload>),
+    Abort(u64),
+}
+
 enum Op {
+    /// `done` hears whether there was room, once the change is durable.
+    Write(Write, oneshot::Sender<bool>),
     /// `files` holds a new body; without it the body is in the entry, or already on disk.
     Put {
         entry: Arc<Entry>,
@@ -82,8 +106,8 @@ enum Op {
 
 /// What the store is told, so that it counts no key twice.
 pub enum Change {
-    /// With each key that was touched, and whether the disk now has it.
-    Committed(Census, Vec<(Key, bool)>),
+    /// Of responses and of values; with each key that was touched, and whether the disk now has it.
+    Committed([Census; 2], Vec<(Key, bool)>),
     Lost,
 }
 
@@ -108,8 +132,14 @@ pub struct Disk {
     /// The last purge that the index reflects.
     durable: AtomicU64,
     next_id: AtomicU64,
+    /// Responses whose body has a lower id are not found.
+    withheld_below: AtomicU64,
     complained_at: AtomicU64,
     on_change: Follower,
+    uploads: parking_lot::Mutex<HashMap<Key, Arc<Upload>>>,
+    /// The room that values take, and how many have been evicted.
+    object_bytes: AtomicU64,
+    pub evicted_objects: AtomicU64,
     /// How many purges are in the queue.
     waiting_purges: AtomicU64,
 }
@@ -130,8 +160,12 @@ impl Disk {
             durable: AtomicU64::new(0),
             // Ids from the clock differ from those of the files that a crash left behind.
             next_id: AtomicU64::new(clock::now() << 12),
+            withheld_below: AtomicU64::new(0),
             complained_at: AtomicU64::new(0),
             on_change,
+            uploads: Default::default(),
+            object_bytes: AtomicU64::new(0),
+            evicted_objects: AtomicU64::new(0),
             waiting_purges: AtomicU64::new(0),
         });
         writer::start(Arc::clone(&disk), dir, operations).await?;
@@ -161,8 +195,23 @@ impl Disk {
     }
 
     pub async fn variants(&self, key: &Key) -> Vec<Entry> {
-        let key = key.clone();
-        self.query(async move |index| index.find(&key).await).await
+        let (key, least) = (key.clone(), if key.is_object() { 0 } else { self.withheld_below.load(Ordering::SeqCst) });
+        let mut found = self.query(async move |index| index.find(&key).await).await;
+        found.retain(|entry| matches!(entry.content, Content::Disk(blob) if blob.id >= least));
+        found
+    }
+
+    pub fn withhold(&self, is_withheld: bool) {
+        self.withheld_below.store(if is_withheld { self.new_id() } else { 0 }, Ordering::SeqCst);
+    }
+
+    pub async fn expired(&self, now: Millis) -> Vec<Key> {
+        self.query(async move |index| index.expired(now).await).await
+    }
+
+    pub fn object_usage(&self) -> Usage {
+        let uploaded: u64 = self.uploads().iter().map(|upload| upload.written()).sum();
+        (self.object_bytes.load(Ordering::Relaxed) + uploaded, self.budget.limit())
     }
 
     pub async fn keys(&self, range: &Range<Key>, count: usize) -> Vec<Key> {
@@ -175,20 +224,18 @@ impl Disk {
     }
 
     /// A writer for a body of at least `length`, unless that is too large or the tier is out of use.
-    pub fn create(self: &Arc<Self>, length: u64) -> Option<BlobWriter> {
-        (self.is_open() && self.admits(footprint(length))).then(|| BlobWriter::new(Arc::clone(self)))
+    pub fn create(self: &Arc<Self>, key: &Key, length: u64) -> Option<BlobWriter> {
+        let most = self.max_footprint(key);
+        (self.is_open() && footprint(length) <= most).then(|| BlobWriter::new(Arc::clone(self), most))
     }
 
-    /// One body may take half of the budget, so that it cannot push out everything else.
-    fn admits(&self, footprint: u64) -> bool {
-        footprint <= self.budget.limit() / 2
+    /// One response may take half of the budget, so that it cannot push out everything else.
+    fn max_footprint(&self, key: &Key) -> u64 {
+        self.budget.limit() / if key.is_object() { 1 } else { 2 }
     }
 
     /// Grows `lease` to `bytes`, waiting for the writer to evict if need be.
     async fn reserve(&self, lease: &mut Lease, bytes: u64) -> Option<()> {
-        if !self.admits(bytes) {
-            return None;
-        }
         if lease.cover(bytes) {
             return Some(());
         }
@@ -214,6 +261,13 @@ impl Disk {
 
     pub fn put(&self, entry: Arc<Entry>, lease: Lease, files: Option<BlobWriter>) {
         let _ = self.queue.send((Op::Put { entry, files }, lease));
+    }
+
+    pub async fn write(&self, write: Write, lease: Lease) -> Result<(), DiskError> {
+        let (done, durable) = oneshot::channel();
+        let _ = self.queue.send((Op::Write(write, done), lease));
+        let had_room = timeout(PURGE_PATIENCE, durable).await.ok().and_then(Result::ok).ok_or(DiskError::NotDurable)?;
+        if had_room { Ok(()) } else { Err(DiskError::NoRoom) }
     }
 
     pub fn forget(&self, identity: Identity) {

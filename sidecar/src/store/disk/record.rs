@@ -74,7 +74,7 @@ mod tests {
 
     #[test]
     fn format_1_reads_and_writes_unchanged() {
-        let stored = r#"{"status":404,"headers":[["a","Ã©"],["a","2"],["cache-tag","t"]],"requested":1000000000000,"received":1000000000000,"vary":[],"variant":[0,0,0,0,0,0,0,0,0,0,0,0,0,0,0,0],"canonical":null,"tags":["t"],"provenance":{"recipe":"","refreshed_by":null,"is_discovered":false,"is_origin_timed":false}}"#;
+        let stored = r#"{"status":404,"headers":[["a","Ã©"],["a","2"],["cache-tag","t"]],"requested":1000000000000,"received":1000000000000,"vary":[],"variant":[0,0,0,0,0,0,0,0,0,0,0,0,0,0,0,0],"canonical":null,"tags":["t"],"provenance":{"recipe":"","refreshed_by":null,"first_requested":null,"is_discovered":false,"is_origin_timed":false}}"#;
         let original = head(404, "a: é\na: 2\ncache-tag: t");
         assert_eq!(encode(&original).unwrap(), stored.as_bytes());
         let read = decode(stored.as_bytes()).unwrap();

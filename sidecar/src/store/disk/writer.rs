@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::applier::Applier;
 use super::index::Index;
-use super::{Change, Disk, DiskError, Op, Queued, directory};
+use super::{Change, Disk, DiskError, Op, Queued, Write, directory};
 
 const RETRY: Duration = Duration::from_secs(2);
 
@@ -55,6 +55,8 @@ impl Writer {
     async fn close_reader(&self) {
         self.disk.is_open.store(false, Ordering::SeqCst);
         (self.disk.on_change)(Change::Lost);
+        self.disk.uploads.lock().clear();
+        self.disk.object_bytes.store(0, Ordering::Relaxed);
         if let Some(reader) = self.disk.reader.lock().await.take() {
             reader.close().await;
         }
@@ -109,6 +111,7 @@ impl Writer {
                     self.disk.durable.store(ticket.0, Ordering::SeqCst);
                     let _ = done.send(0);
                 }
+                Some((Op::Write(Write::Delete(_), done), _)) if is_empty => drop(done.send(true)),
                 Some(_) => {}
             }
         }

@@ -1,0 +1,80 @@
+//! `/stats` and `/cluster`.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::extract::{ConnectInfo, State};
+use axum::response::Response;
+use http::{HeaderMap, Request, StatusCode};
+use http_body_util::BodyExt;
+use pannier_crds::sync::Member;
+use serde_json::json;
+
+use super::denial;
+use crate::api::{Api, Peer, reply};
+use crate::body::Body;
+use crate::config::tokens::Scope;
+
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// The bytes that values take in memory and on disk, each with the most that they may.
+pub fn usage(api: &Api) -> [(u64, u64); 2] {
+    api.engine.store.object_usage()
+}
+
+pub async fn stats(State(api): State<Arc<Api>>, ConnectInfo(peer): ConnectInfo<Peer>, headers: HeaderMap) -> Response {
+    let (counts, store) = (&api.metrics.objects, &api.engine.store);
+    let (census, [memory, disk]) = (store.object_census(), usage(&api));
+    let [hits, partial_hits, misses] = [&counts.hits, &counts.partial_hits, &counts.misses].map(|count| count.get());
+    let stats = json!({
+        "hits": hits,
+        "misses": misses,
+        "partial_hits": partial_hits,
+        "bytes_read": counts.bytes_read.get(),
+        "bytes_written": counts.bytes_written.get(),
+        "evictions": store.object_evictions(),
+        "entry_count": census.keys,
+        "size_bytes": census.bytes,
+        "capacity_bytes": memory.1 + disk.1,
+        "hit_rate_percent": (hits + partial_hits) as f64 * 100.0 / (hits + partial_hits + misses).max(1) as f64,
+    });
+    denial(&api, peer, &headers, Scope::StatsRead).unwrap_or_else(|| reply(StatusCode::OK, stats))
+}
+
+pub async fn cluster(
+    State(api): State<Arc<Api>>,
+    ConnectInfo(peer): ConnectInfo<Peer>,
+    headers: HeaderMap,
+) -> Response {
+    if let Some(denial) = denial(&api, peer, &headers, Scope::StatsRead) {
+        return denial;
+    }
+    let Some((route, mut members)) = api.engine.peers.object_group() else {
+        return reply(StatusCode::OK, json!({"mode": "standalone"}));
+    };
+    members.retain(|member| member.takes_objects);
+    let usages = futures_util::future::join_all(members.iter().map(|member| usage_of(&api, &route, member))).await;
+    let total = |part: fn(&[(u64, u64); 2]) -> u64| usages.iter().flatten().map(part).sum::<u64>();
+    let node =
+        |(member, usage): (&Member, &Option<_>)| json!({"address": member.address.ip(), "active": usage.is_some()});
+    let cluster = json!({
+        "mode": "cluster",
+        "total_nodes": members.len(),
+        "active_nodes": usages.iter().flatten().count(),
+        "total_memory_capacity": total(|[memory, _]| memory.1),
+        "total_disk_capacity": total(|[_, disk]| disk.1),
+        "total_memory_used": total(|[memory, _]| memory.0),
+        "total_disk_used": total(|[_, disk]| disk.0),
+        "nodes": members.iter().zip(&usages).map(node).collect::<Vec<_>>(),
+    });
+    reply(StatusCode::OK, cluster)
+}
+
+async fn usage_of(api: &Api, route: &str, member: &Member) -> Option<[(u64, u64); 2]> {
+    if api.engine.peers.is_us(member) {
+        return Some(usage(api));
+    }
+    let sent =
+        api.engine.peers.send(member, route, "usage", Request::new(()).into_parts().0, Body::default(), PATIENCE);
+    serde_json::from_slice(&sent.await.ok()?.collect().await.ok()?.to_bytes()).ok()
+}

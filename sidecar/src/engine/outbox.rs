@@ -1,0 +1,240 @@
+//! Purges that came over HTTP, until the operator has taken them over for the other replicas.
+//!
+//! The file is a line with its format's version, and then a `CachePurge` spec on each line. One relay is under way at a
+//! time, with all that is waiting and can go in one spec; the larger it was, the longer the next one waits.
+
+use std::collections::{HashMap, VecDeque};
+use std::io::Write;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use pannier_crds::purge::{CachePurgeSpec, MAX_ITEMS};
+use pannier_crds::sync::{RELAY_PREFIX, Relay};
+use serde_json::json;
+use tokio::sync::{Mutex, oneshot, watch};
+use tokio::time::{Instant, sleep_until};
+
+use crate::state_file::replace;
+
+const FILE: &str = "outbox.jsonl";
+const VERSION: &str = "1";
+/// With more than this waiting, it all becomes one purge of everything.
+const MAX_BYTES: usize = 8 << 20;
+/// What an item takes in RAM besides its text.
+const ITEM_BYTES: usize = 256;
+/// Well within what the API server takes in one object.
+const MAX_RELAY_BYTES: usize = 512 << 10;
+const PAUSE_PER_ITEM: Duration = Duration::from_millis(20);
+const PAUSE: (Duration, Duration) = (Duration::from_millis(200), Duration::from_secs(4));
+const OWN_NAMES: usize = 256;
+
+type Waiter = oneshot::Sender<()>;
+
+struct Item {
+    line: String,
+    /// This process has applied it, durably.
+    is_applied: bool,
+    waiters: Vec<Waiter>,
+}
+
+#[derive(Default)]
+struct State {
+    waiting: Vec<Item>,
+    bytes: usize,
+    sending: Option<(Relay, Vec<Waiter>)>,
+    /// Relays that the operator has, and who waits for them to be Complete.
+    awaited: HashMap<String, Vec<Waiter>>,
+    /// Recent relays of what this process had already applied.
+    own: VecDeque<String>,
+    not_before: Option<Instant>,
+}
+
+pub struct Outbox {
+    path: Option<PathBuf>,
+    state: Mutex<State>,
+    /// When the next relay may go, if there is one and none is under way.
+    due_at: watch::Sender<Option<Instant>>,
+    has_replicas: AtomicBool,
+}
+
+fn everything() -> String {
+    json!(CachePurgeSpec { all: true, ..CachePurgeSpec::default() }).to_string()
+}
+
+fn lists(spec: &mut CachePurgeSpec) -> [&mut Vec<String>; 4] {
+    [&mut spec.urls, &mut spec.paths, &mut spec.prefixes, &mut spec.tags]
+}
+
+/// Says whether `other` could go into `batch`.
+fn merge(batch: &mut CachePurgeSpec, mut other: CachePurgeSpec) -> bool {
+    let manner = |spec: &CachePurgeSpec| (spec.strategy, spec.refresh, spec.dimensions.clone(), spec.matching.clone());
+    let fits = manner(batch) == manner(&other)
+        && lists(batch).iter().zip(lists(&mut other)).all(|(a, b)| a.len() + b.len() <= MAX_ITEMS);
+    if fits {
+        batch.all |= other.all;
+        lists(batch).into_iter().zip(lists(&mut other)).for_each(|(a, b)| a.append(b));
+    }
+    fits
+}
+
+impl Outbox {
+    /// A file of another version is taken for a purge of everything. A last line that a crash cut short was never acknowledged.
+    pub async fn open(dir: Option<PathBuf>) -> Self {
+        let path = dir.map(|dir| dir.join(FILE));
+        let text =
+            String::from_utf8_lossy(&path.as_ref().and_then(|path| std::fs::read(path).ok()).unwrap_or_default())
+                .into_owned();
+        let mut lines = text.split_inclusive('\n').filter_map(|line| line.strip_suffix('\n')).map(String::from);
+        let lines: Vec<_> =
+            if lines.next().is_none_or(|version| version == VERSION) { lines.collect() } else { vec![everything()] };
+        let mut state = State::default();
+        for line in lines {
+            state.push(Item { line, is_applied: false, waiters: Vec::new() });
+        }
+        let outbox = Self { path, state: state.into(), due_at: watch::Sender::new(None), has_replicas: true.into() };
+        outbox.rewrite(&*outbox.state.lock().await).await;
+        outbox
+    }
+
+    pub fn has_replicas(&self) -> bool {
+        self.has_replicas.load(Ordering::Relaxed)
+    }
+
+    /// Returns once a crash would not lose it. With `waits`, the result resolves when every replica has applied it.
+    pub async fn add(&self, spec: &CachePurgeSpec, is_applied: bool, waits: bool) -> oneshot::Receiver<()> {
+        let ((waiter, completed), line) = (oneshot::channel(), json!(spec).to_string());
+        let mut state = self.state.lock().await;
+        let appended = format!("{line}\n");
+        if state.push(Item { line, is_applied, waiters: waits.then_some(waiter).into_iter().collect() }) {
+            self.write(move |path| std::fs::File::options().append(true).open(path)?.write_all(appended.as_bytes()))
+                .await;
+        } else {
+            self.rewrite(&state).await;
+        }
+        self.schedule(&state);
+        completed
+    }
+
+    async fn write(&self, work: impl FnOnce(PathBuf) -> std::io::Result<()> + Send + 'static) {
+        if let Some(path) = self.path.clone()
+            && let Ok(Err(error)) = tokio::task::spawn_blocking(|| work(path)).await
+        {
+            tracing::warn!(%error, "cannot write the outbox; its purges are in memory only");
+        }
+    }
+
+    async fn rewrite(&self, state: &State) {
+        let sending = state.sending.iter().map(|(relay, _)| relay.spec.to_string());
+        let lines =
+            [VERSION.to_owned()].into_iter().chain(sending).chain(state.waiting.iter().map(|item| item.line.clone()));
+        let text: String = lines.map(|line| line + "\n").collect();
+        self.write(move |path| replace(&path, text.as_bytes(), true)).await;
+    }
+
+    fn schedule(&self, state: &State) {
+        let is_due = state.sending.is_none() && !state.waiting.is_empty();
+        self.due_at.send_replace(is_due.then(|| state.not_before.unwrap_or_else(Instant::now)));
+    }
+
+    /// Resolves when [`Self::next`] has a new relay.
+    pub async fn due(&self) {
+        let due_at = self.due_at.subscribe().wait_for(Option::is_some).await.ok().and_then(|at| *at);
+        sleep_until(due_at.unwrap_or_else(Instant::now)).await;
+    }
+
+    /// The relay that is under way, and the names of those whose completion someone waits for.
+    pub async fn next(&self) -> (Option<Relay>, Vec<String>) {
+        let mut state = self.state.lock().await;
+        if state.sending.is_none() && state.not_before.is_none_or(|at| at <= Instant::now()) {
+            state.begin_relay();
+        }
+        self.schedule(&state);
+        state.awaited.retain(|_, waiters| waiters.iter().any(|waiter| !waiter.is_closed()));
+        (state.sending.as_ref().map(|(relay, _)| relay.clone()), state.awaited.keys().cloned().collect())
+    }
+
+    pub async fn hear(&self, has_replicas: bool, relayed: Option<String>, completed: &[String]) {
+        self.has_replicas.store(has_replicas, Ordering::Relaxed);
+        let mut state = self.state.lock().await;
+        if let Some((relay, waiters)) = state.sending.take_if(|(relay, _)| relayed.as_ref() == Some(&relay.name)) {
+            state.awaited.insert(relay.name, waiters);
+            self.rewrite(&state).await;
+        }
+        for waiter in completed.iter().filter_map(|name| state.awaited.remove(name)).flatten() {
+            let _ = waiter.send(());
+        }
+    }
+
+    pub async fn is_own(&self, name: &str) -> bool {
+        self.state.lock().await.own.iter().any(|own| own == name)
+    }
+
+    /// For a sidecar that is stopping, since its volume may go with it.
+    pub async fn emptied(&self) {
+        loop {
+            let mut state = self.state.lock().await;
+            if state.sending.is_none() && state.waiting.is_empty() {
+                return;
+            }
+            state.not_before = None;
+            self.schedule(&state);
+            drop(state);
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+}
+
+impl State {
+    /// False if it has made everything one purge.
+    fn push(&mut self, item: Item) -> bool {
+        self.bytes += item.line.len() + ITEM_BYTES;
+        self.waiting.push(item);
+        let fits = self.bytes <= MAX_BYTES;
+        if !fits {
+            tracing::warn!("too many purges wait to be relayed; every replica will drop everything instead");
+            let waiters =
+                self.waiting.drain(..).flat_map(|item| item.waiters).filter(|waiter| !waiter.is_closed()).collect();
+            self.bytes = 0;
+            self.push(Item { line: everything(), is_applied: false, waiters });
+        }
+        fits
+    }
+
+    fn begin_relay(&mut self) {
+        let (mut batch, mut bytes): (Option<CachePurgeSpec>, _) = (None, 0);
+        let mut takes = |item: &mut Item| {
+            let spec = || {
+                serde_json::from_str(&item.line).unwrap_or(CachePurgeSpec { all: true, ..CachePurgeSpec::default() })
+            };
+            let is_taken = match &mut batch {
+                Some(batch) => bytes + item.line.len() <= MAX_RELAY_BYTES && merge(batch, spec()),
+                None => batch.replace(spec()).is_none(),
+            };
+            bytes += if is_taken { item.line.len() } else { 0 };
+            is_taken
+        };
+        let taken: Vec<_> = self.waiting.extract_if(.., &mut takes).collect();
+        let Some(mut batch) = batch else { return };
+        for list in lists(&mut batch) {
+            list.sort_unstable();
+            list.dedup();
+        }
+        let name =
+            format!("{RELAY_PREFIX}{:032x}", u128::from(getrandom::u64().unwrap_or(0)) << 64 ^ fastrand::u128(..));
+        if taken.iter().all(|item| item.is_applied) {
+            self.own.truncate(OWN_NAMES - 1);
+            self.own.push_front(name.clone());
+        }
+        // A backlog is not made to wait.
+        let pause = if self.waiting.is_empty() {
+            (PAUSE_PER_ITEM * taken.len() as u32).clamp(PAUSE.0, PAUSE.1)
+        } else {
+            Duration::ZERO
+        };
+        self.bytes -= bytes + taken.len() * ITEM_BYTES;
+        self.not_before = Some(Instant::now() + pause);
+        self.sending =
+            Some((Relay { name, spec: json!(batch) }, taken.into_iter().flat_map(|item| item.waiters).collect()));
+    }
+}

@@ -1,0 +1,268 @@
+//! Puts the operator's assignments in force, and remembers them across a restart.
+//!
+//! What is on disk at a start is withheld until the sidecar has caught up: until the operator has sent the purges since
+//! its place in the ledger, or has said that those cannot be told. The place is saved only after those purges are
+//! durable, so a saved state that is old or lost costs a purge applied again, or the stored responses, and no more.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use pannier_crds::flags::Upstreams;
+use pannier_crds::host::HostPattern;
+use pannier_crds::purge::{CachePurgeSpec, Target};
+use pannier_crds::route::{CacheRouteSpec, Route};
+use pannier_crds::sync::{AssignedPurge, AssignedRoute, Assignment, Cursor, Identity, Report, Revision, Sharing};
+use pannier_crds::yaml;
+use serde::{Deserialize, Serialize};
+use tokio_util::sync::CancellationToken;
+
+use crate::engine::{Engine, Order, Outbox, Refresh};
+use crate::objects::{Holdings, Objects};
+use crate::policy::head::Cause;
+use crate::state_file::StateFile;
+use crate::store::{Kind, Selection};
+use crate::{clock, peers};
+
+/// What injection says of the pod.
+pub struct Pod {
+    pub uid: String,
+    pub upstreams: Upstreams,
+    pub roots: rustls::RootCertStore,
+    pub data_dir: Option<PathBuf>,
+}
+
+#[derive(Clone, Default, Deserialize, PartialEq, Serialize)]
+struct Saved {
+    /// Another pod that takes the volume over has routes and peers of its own.
+    pod: String,
+    /// The last good ones.
+    routes: Vec<AssignedRoute>,
+    sharing: Option<(Sharing, Identity)>,
+    cursor: Option<Cursor>,
+    /// Each with the entries that it reached.
+    purges: BTreeMap<Revision, u64>,
+}
+
+pub struct Follower {
+    pod: Pod,
+    engine: Arc<Engine>,
+    objects: Arc<Objects>,
+    pub(super) outbox: Arc<Outbox>,
+    file: StateFile,
+    state: Saved,
+    /// What the file has.
+    written: Option<Saved>,
+    /// There is a purge that the disk may not have recorded.
+    is_tainted: bool,
+    /// The routes that were last assigned, and what became of them.
+    offered: (Vec<AssignedRoute>, Option<Result<(), String>>),
+    /// Fires when there are routes.
+    routed: CancellationToken,
+}
+
+impl Follower {
+    /// Takes up what an earlier process of this pod had in force.
+    pub async fn start(
+        pod: Pod,
+        engine: Arc<Engine>,
+        objects: Arc<Objects>,
+        outbox: Arc<Outbox>,
+        routed: CancellationToken,
+    ) -> Self {
+        let file = StateFile::new(pod.data_dir.clone(), "sync.json", 1);
+        let saved: Option<Saved> = file.read();
+        engine.store.withhold_disk(true);
+        // A peer's copy may be older than a purge that an earlier process has applied.
+        if saved.is_some() || !file.write_unsynced(&Saved::default()).await {
+            engine.store.assume_purges_until(clock::now());
+        }
+        let (state, offered) = (saved.unwrap_or_default(), Default::default());
+        let mut follower =
+            Self { pod, engine, objects, outbox, file, state, written: None, is_tainted: false, offered, routed };
+        let sharing = follower
+            .state
+            .sharing
+            .take()
+            .map(|(sharing, identity)| (Sharing { is_settled: false, ..sharing }, identity));
+        if std::mem::replace(&mut follower.state.pod, follower.pod.uid.clone()) == follower.pod.uid
+            && !follower.state.routes.is_empty()
+        {
+            follower.set_routes(follower.state.routes.clone());
+            let _ = follower.share(sharing).await;
+            follower.routed.cancel();
+        }
+        follower
+    }
+
+    pub(super) async fn report(&self, answered: u64) -> Report {
+        let (routes, result) = &self.offered;
+        let (relay, awaited) = self.outbox.next().await;
+        Report {
+            routes: routes.iter().filter_map(|route| Some((route.revision.clone(), result.clone()?))).collect(),
+            purges: self.state.purges.iter().map(|(revision, entries)| (revision.clone(), Ok(*entries))).collect(),
+            answered,
+            cursor: self.state.cursor.clone(),
+            relay,
+            awaited,
+            view: self.state.sharing.as_ref().map(|(sharing, _)| sharing.view.clone()),
+        }
+    }
+
+    pub(super) async fn apply(&mut self, assignment: Assignment) -> anyhow::Result<()> {
+        let Assignment {
+            routes,
+            mut purges,
+            is_lost,
+            cursor,
+            remembered,
+            has_replicas,
+            relayed,
+            completed,
+            sharing,
+            identity,
+        } = assignment;
+        if is_lost {
+            let kind = if self.state.cursor.is_some() { Kind::Ordered } else { Kind::Housekeeping };
+            if kind == Kind::Ordered {
+                tracing::warn!("dropping every response: a purge that this sidecar has missed is gone");
+            }
+            self.is_tainted |=
+                self.engine.invalidate(Selection { kind, ..Selection::hard(vec![Target::All]) }).await.is_err();
+        }
+        self.state.purges.retain(|revision, _| {
+            remembered.contains(revision) || purges.iter().any(|purge| purge.revision == *revision)
+        });
+        purges.retain(|purge| !self.state.purges.contains_key(&purge.revision));
+        let results = join_all(purges.iter().map(|purge| self.purge(purge))).await;
+        for (purge, entries) in purges.into_iter().zip(results) {
+            // Acknowledged even if the disk failed: that tier is out of use until wiped, and a restart catches up.
+            self.is_tainted |= entries.is_none();
+            self.state.purges.insert(purge.revision, entries.unwrap_or(0));
+        }
+        if routes != self.offered.0 || self.offered.1.is_none() {
+            self.set_routes(routes);
+        }
+        self.share(sharing.zip(identity)).await?;
+        self.outbox.hear(has_replicas, relayed, &completed).await;
+        if cursor.is_some() {
+            self.state.cursor = cursor;
+            self.engine.store.withhold_disk(false);
+        }
+        self.save().await;
+        self.routed.cancel();
+        Ok(())
+    }
+
+    async fn save(&mut self) {
+        if self.is_tainted {
+            // A purge is durable only after all that came before it.
+            self.is_tainted =
+                self.engine.invalidate(Selection { kind: Kind::Housekeeping, ..Selection::default() }).await.is_err();
+        }
+        let is_vouched = !self.is_tainted && self.engine.store.has_disk();
+        let state = if is_vouched {
+            self.state.clone()
+        } else {
+            Saved { cursor: None, purges: BTreeMap::new(), ..self.state.clone() }
+        };
+        if self.written.as_ref() != Some(&state) && self.file.write_unsynced(&state).await {
+            self.written = Some(state);
+        }
+    }
+
+    /// The entries reached, unless the disk could not record it.
+    async fn purge(&self, purge: &AssignedPurge) -> Option<u64> {
+        if self.outbox.is_own(&purge.name).await {
+            return Some(0);
+        }
+        let read = || {
+            let spec: CachePurgeSpec = yaml::typed("spec", &purge.spec)?;
+            let hosts: Result<_, _> = purge.hosts.iter().map(|host| HostPattern::parse(host)).collect();
+            anyhow::Ok((Selection { hosts: hosts.map_err(anyhow::Error::msg)?, ..Selection::of(&spec)? }, spec.refresh))
+        };
+        let (selection, refreshes) = read().unwrap_or_else(|error| {
+            tracing::warn!(
+                name = purge.name,
+                "dropping every response, for a purge that is beyond this sidecar: {error:#}"
+            );
+            (Selection::hard(vec![Target::All]), false)
+        });
+        let refresh = refreshes.then_some(Refresh { cause: Cause::Purge, batch: None, fallback: None });
+        self.engine.purge(Order { refresh, ..Order::new(selection, "CachePurge", purge.name.clone()) }).await.ok()
+    }
+
+    async fn share(&mut self, sharing: Option<(Sharing, Identity)>) -> anyhow::Result<()> {
+        let peers = &self.engine.peers;
+        match &sharing {
+            _ if sharing.is_some() && sharing == self.state.sharing => return Ok(()),
+            None => {
+                peers.set_groups(Default::default(), None);
+                self.objects.hold(Holdings::alone(), true).await;
+            }
+            Some((Sharing { groups, view, is_settled }, identity)) => {
+                if self.state.sharing.as_ref().is_none_or(|(_, own)| own != identity) {
+                    peers.set_identity(identity, &self.pod.roots)?;
+                }
+                let slots = peers::slots_of(groups.get(&view.route).map_or(&[], Vec::as_slice), &identity.uid);
+                peers.set_groups(groups.clone(), Some(view.route.clone()));
+                self.objects
+                    .hold(Holdings { group: Some((identity.uid.clone(), view.route.clone())), slots }, *is_settled)
+                    .await;
+            }
+        }
+        self.state.sharing = sharing;
+        Ok(())
+    }
+
+    fn validate(&self, assigned: &AssignedRoute) -> Result<Route, String> {
+        let fault = |why: &dyn std::fmt::Display| format!("route {}: {why}", assigned.name);
+        let spec: CacheRouteSpec = yaml::typed("spec", &assigned.spec).map_err(|invalid| fault(&invalid))?;
+        let route = spec.validate().map_err(|invalid| fault(&invalid))?;
+        let mut upstreams =
+            route.upstream.iter().chain(route.dimensions.iter().filter_map(|dimension| dimension.upstream.as_ref()));
+        if let Some(upstream) = upstreams.find(|upstream| !self.pod.upstreams.allows(upstream)) {
+            return Err(fault(&format!(
+                "{upstream} is not this pod's application; list it in the pod's annotation pannier.dev/allow-upstreams"
+            )));
+        }
+        Ok(Route { shared_as: spec.shared.then(|| assigned.name.clone()), ..route })
+    }
+
+    /// Purges that name a route did not come here for the hosts that it is only now bringing.
+    fn forget_gained_hosts(&self, had: Option<&Vec<HostPattern>>, route: &Route) {
+        let is_new = |host: &&HostPattern| had.is_none_or(|had| !had.contains(host));
+        let gained: Vec<_> = route.hosts.iter().filter(is_new).cloned().collect();
+        if !had.is_some_and(Vec::is_empty) && (route.hosts.is_empty() || !gained.is_empty()) {
+            drop(self.engine.invalidate(Selection {
+                hosts: gained,
+                kind: Kind::Housekeeping,
+                ..Selection::hard(vec![Target::All])
+            }));
+        }
+    }
+
+    /// If any route is beyond this sidecar, the last good set stays: without that route its hosts could fall to another.
+    fn set_routes(&mut self, assigned: Vec<AssignedRoute>) {
+        let result = assigned.iter().map(|route| self.validate(route)).collect::<Result<Vec<_>, _>>().map(|routes| {
+            let hosts_of = |old: &AssignedRoute| Some((old.name.clone(), self.validate(old).ok()?.hosts));
+            let had: HashMap<_, _> = self.state.routes.iter().filter_map(hosts_of).collect();
+            assigned
+                .iter()
+                .zip(&routes)
+                .for_each(|(named, route)| self.forget_gained_hosts(had.get(&named.name), route));
+            self.engine.set_routes(routes);
+        });
+        match &result {
+            Ok(()) => {
+                tracing::info!(routes = ?assigned.iter().map(|route| &route.name).collect::<Vec<_>>(), "routes applied");
+                // The saved routes must not get ahead of the disk's forgetting.
+                self.is_tainted = true;
+                self.state.routes.clone_from(&assigned);
+            }
+            Err(fault) => tracing::error!("keeping the last good routes: {fault}"),
+        }
+        self.offered = (assigned, Some(result));
+    }
+}
