@@ -56,7 +56,11 @@ async fn values_are_reached_through_any_pod(pods: &[Pod]) {
     }
     let part = 2_000_003;
     assert_eq!(
-        pods[0].admin().post("/sparse/file", &format!("{TOKEN}\nx-elcache-size: {}", 5 * part), "").await.status,
+        pods[0]
+            .admin()
+            .post("/sparse/file", &format!("{TOKEN}\nx-elcache-size: {}", pods.len() * part), "")
+            .await
+            .status,
         201
     );
     let write = async |(index, pod): (usize, &Pod)| {
@@ -70,14 +74,14 @@ async fn values_are_reached_through_any_pod(pods: &[Pod]) {
             )
             .await
     };
-    assert_eq!(join_all(pods.iter().enumerate().map(write)).await, [Some(202); 5]);
+    assert_eq!(join_all(pods.iter().enumerate().map(write)).await, vec![Some(202); pods.len()]);
     assert_eq!(pods[1].admin().post("/sparse/file/finalize", TOKEN, "").await.status, 201);
     assert_eq!(
         read_pattern(pods[2].admin().open("GET", "/cache/file", TOKEN).await.into_body(), 0).await,
-        Ok(5 * part)
+        Ok(pods.len() * part)
     );
     let cluster = pods[3].admin().send("GET", "/cluster", TOKEN).await.json();
-    assert_eq!([&cluster["total_nodes"], &cluster["active_nodes"]], [5, 5]);
+    assert_eq!([&cluster["total_nodes"], &cluster["active_nodes"]], [pods.len(); 2]);
 }
 
 async fn no_old_page_outlives_a_purge_that_raced_peer_fetches(origin: &Origin, pods: &[Pod]) {
@@ -185,5 +189,5 @@ async fn scaling_under_writes_brings_no_old_value_back() {
     println!("scaling 5, 3, 6 under writes: {hits} hits, none of them old");
     assert!(hits > 100);
     let all = pods.lock().unwrap().clone();
-    values_are_reached_through_any_pod(&all[1..]).await;
+    values_are_reached_through_any_pod(&all).await;
 }
