@@ -683,6 +683,10 @@ spec:
                 format: date-time
                 nullable: true
                 type: string
+              traceID:
+                description: Its trace, if tracing is on. The annotation pannier.dev/traceparent gives that a parent.
+                nullable: true
+                type: string
             required:
             - entriesPurged
             - observedGeneration

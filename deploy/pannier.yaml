@@ -713,6 +713,10 @@ spec:
                 format: date-time
                 nullable: true
                 type: string
+              traceID:
+                description: Its trace, if tracing is on. The annotation pannier.dev/traceparent gives that a parent.
+                nullable: true
+                type: string
             required:
             - entriesPurged
             - observedGeneration
@@ -901,6 +905,12 @@ spec:
             - --sidecar-pull-policy=IfNotPresent
             - --sidecar-memory=128Mi
             - --sidecar-disk=1Gi
+            - "--sidecar-env=PANNIER_LOG_FORMAT=text"
+          env:
+            - {name: K8S_POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
+            - {name: K8S_NAMESPACE_NAME, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}
+            - {name: K8S_NODE_NAME, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}
+            - {name: PANNIER_LOG_FORMAT, value: "text"}
           # Gives the Service time to stop sending it injections.
           lifecycle:
             preStop: {sleep: {seconds: 3}}

@@ -29,3 +29,21 @@ operator:
 # Lets only labelled pods of the served namespaces reach the sync port.
 networkPolicy:
   enabled: false
+
+# text or json, for the operator and for sidecars that are injected from now on.
+logFormat: text
+
+tracing:
+  # An OTLP/HTTP collector, such as http://collector.monitoring:4318. It turns tracing on in the same places.
+  endpoint: ""
+  # Other OTEL_* variables, such as OTEL_TRACES_SAMPLER. Whoever may read an injected pod sees them.
+  variables: {}
+
+monitoring:
+  # A PodMonitor and a PrometheusRule, which need the Prometheus operator.
+  podMonitor: false
+  alerts: false
+  # A ConfigMap that Grafana's sidecar picks up.
+  dashboard: false
+  # For these three, such as the labels that your Prometheus selects.
+  labels: {}

@@ -13,7 +13,9 @@ use crate::url::Upstream;
 type Check = fn(&str) -> Result<(), String>;
 
 /// Each is the flag `--NAME`, the variable `PANNIER_NAME` and the annotation `pannier.dev/NAME`.
-pub const PER_POD: [(&str, Check); 15] = [
+pub const PER_POD: [(&str, Check); 17] = [
+    ("access-log", switch),
+    ("log-format", |text| LogFormat::parse(text).map(drop)),
     ("default-ttl", |text| units::duration(text).map(drop)),
     ("connect-timeout", |text| timeout(text).map(drop)),
     ("header-timeout", |text| timeout(text).map(drop)),
@@ -103,6 +105,22 @@ impl PlainPurge {
             "tavern" => Ok(Self::Tavern),
             "varnish" => Ok(Self::Varnish),
             _ => Err(format!("{text:?} is neither tavern nor varnish")),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+impl LogFormat {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        match text.trim().to_ascii_lowercase().as_str() {
+            "text" => Ok(Self::Text),
+            "json" => Ok(Self::Json),
+            _ => Err(format!("{text:?} is neither text nor json")),
         }
     }
 }

@@ -17,6 +17,7 @@ pub mod selector;
 #[cfg(feature = "kube")]
 pub mod status;
 pub mod sync;
+pub mod tls;
 pub mod units;
 pub mod url;
 pub mod yaml;

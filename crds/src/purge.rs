@@ -10,6 +10,8 @@ use crate::{is_default, pattern};
 /// The limit on each list of things to purge.
 pub const MAX_ITEMS: usize = 4096;
 pub const MAX_ROUTES: usize = 64;
+/// The annotation that puts a purge in a trace.
+pub const TRACEPARENT: &str = "pannier.dev/traceparent";
 
 /// What to purge. A response is purged if any of urls, paths, prefixes, tags and all selects it.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]

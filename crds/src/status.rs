@@ -57,6 +57,9 @@ pub struct CachePurgeStatus {
     pub start_time: Option<Time>,
     /// When it became Complete.
     pub completion_time: Option<Time>,
+    /// Its trace, if tracing is on. The annotation pannier.dev/traceparent gives that a parent.
+    #[serde(rename = "traceID")]
+    pub trace_id: Option<String>,
 }
 
 /// A pod that is waited for.

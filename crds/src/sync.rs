@@ -137,6 +137,7 @@ pub struct AssignedPurge {
     pub revision: Revision,
     /// The host patterns that the purge is limited to; empty for any host.
     pub hosts: Vec<String>,
+    pub traceparent: Option<String>,
     /// A [`crate::purge::CachePurgeSpec`].
     pub spec: Value,
 }
@@ -170,9 +171,12 @@ pub struct Cursor {
 pub const RELAY_PREFIX: &str = "relay-";
 
 /// Purges that a sidecar has had over HTTP, for the other replicas.
-#[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
 pub struct Relay {
     pub name: String,
+    /// Of the first few of them.
+    #[serde(default)]
+    pub traceparents: Vec<String>,
     /// A [`crate::purge::CachePurgeSpec`].
     pub spec: Value,
 }

@@ -21,6 +21,7 @@ use crate::injection::LABEL;
 use crate::ledger::Ledgers;
 use crate::mirror::{Change, Mirror, Mirrored};
 use crate::pod;
+use crate::progress::Progress;
 use crate::sidecars::Sidecars;
 
 pub struct Cluster {
@@ -34,6 +35,7 @@ pub struct Cluster {
     pub policies: Mirror<NetworkPolicy>,
     pub sidecars: Sidecars,
     pub ledgers: Ledgers,
+    pub progress: Progress,
     /// Of what goes into assignments, and of what goes into statuses.
     for_sidecars: broadcast::Sender<Change>,
     for_statuses: broadcast::Sender<Change>,
@@ -63,6 +65,7 @@ impl Cluster {
             services: Mirror::new(&statuses),
             policies: Mirror::new(&statuses),
             sidecars: Sidecars::default(),
+            progress: Progress::default(),
             ledgers: Ledgers::load(client).await?,
             for_sidecars: for_sidecars.clone(),
             for_statuses: for_statuses.clone(),

@@ -61,7 +61,7 @@ fn answered(answer: &Revision) -> &str {
     answer.split(' ').next().unwrap_or_default()
 }
 
-/// All but for sharing and relaying. `report` is the sidecar's last.
+/// All but for sharing, relaying and tracing. `report` is the sidecar's last.
 pub fn assignment(
     pod: &Pod,
     routes: &[Arc<CacheRoute>],
@@ -103,6 +103,7 @@ pub fn assignment(
         revision,
         hosts,
         spec: json!(purge.spec),
+        traceparent: None,
     };
 
     let is_needed = |answer: &&Revision| {

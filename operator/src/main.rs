@@ -14,8 +14,10 @@ mod fixtures;
 mod injection;
 mod ledger;
 mod membership;
+mod metrics;
 mod mirror;
 mod pod;
+mod progress;
 mod reach;
 mod relay;
 mod run;
@@ -23,10 +25,7 @@ mod sidecars;
 mod sync;
 mod tls;
 
-use std::io::IsTerminal;
-
 use clap::Parser;
-use tracing_subscriber::EnvFilter;
 
 /// Injects Pannier sidecars and delivers their routes and purges.
 #[derive(Parser)]
@@ -40,12 +39,6 @@ enum Cli {
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
-    tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::try_from_default_env().unwrap_or_else(|_| "info,kube_runtime=warn".into()))
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false)
-        .init();
     match Cli::parse() {
         Cli::Run(settings) => run::run(*settings).await?,
         Cli::Crds => print!("{}", pannier_crds::definitions::render().map_err(anyhow::Error::from_boxed)?),

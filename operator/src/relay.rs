@@ -6,14 +6,17 @@ use anyhow::ensure;
 use k8s_openapi::api::core::v1::Pod;
 use kube::api::PostParams;
 use kube::{Api, Client, ResourceExt};
-use pannier_crds::purge::{CachePurge, CachePurgeSpec, MAX_ROUTES};
+use pannier_crds::purge::{CachePurge, CachePurgeSpec, MAX_ROUTES, TRACEPARENT};
 use pannier_crds::route::CacheRoute;
 use pannier_crds::sync::{RELAY_PREFIX, Relay};
+use pannier_telemetry::trace;
 use serde_json::from_value;
 
-use crate::delivery;
+use crate::{delivery, metrics};
 
 const TTL_SECONDS: i32 = 60;
+/// The annotation that names the pod.
+pub const RELAYED_FROM: &str = "pannier.dev/relayed-from";
 
 /// Whatever the sidecar asks for, it gets only the routes that select its pod. What cannot be read purges all of those.
 fn purges(relay: &Relay, pod: &Pod, routes: &[Arc<CacheRoute>]) -> Vec<CachePurge> {
@@ -28,7 +31,7 @@ fn purges(relay: &Relay, pod: &Pod, routes: &[Arc<CacheRoute>]) -> Vec<CachePurg
             CachePurgeSpec { routes: routes.into(), ttl_seconds_after_finished: Some(TTL_SECONDS), ..spec.clone() },
         );
         purge.labels_mut().insert("pannier.dev/relayed".into(), "true".into());
-        purge.annotations_mut().insert("pannier.dev/relayed-from".into(), pod.name_any());
+        purge.annotations_mut().insert(RELAYED_FROM.into(), pod.name_any());
         purge
     };
     own.chunks(MAX_ROUTES).enumerate().map(purge).collect()
@@ -39,7 +42,12 @@ pub async fn create(client: &Client, relay: &Relay, pod: &Pod, routes: &[Arc<Cac
     let id = relay.name.strip_prefix(RELAY_PREFIX).unwrap_or_default();
     ensure!(id.len() == 32 && id.bytes().all(|digit| digit.is_ascii_hexdigit()), "its relay has a bad name");
     let api = Api::namespaced(client.clone(), &pod.namespace().unwrap_or_default());
+    // A batch goes on in the trace of its first purge, and links to those of the others.
+    let span = tracing::info_span!("relay", pannier.purge.name = relay.name, pannier.purge.from = pod.name_any());
+    trace::set_parent(&span, relay.traceparents.first().map(String::as_str));
+    relay.traceparents.iter().skip(1).for_each(|other| trace::link(&span, other));
     for mut purge in purges(relay, pod, routes) {
+        purge.annotations_mut().extend(trace::traceparent(&span).map(|parent| (TRACEPARENT.into(), parent)));
         let mut created = api.create(&PostParams::default(), &purge).await;
         if matches!(&created, Err(kube::Error::Api(status)) if [413, 422].contains(&status.code)) {
             let CachePurgeSpec { routes, ttl_seconds_after_finished, .. } = purge.spec;
@@ -51,6 +59,7 @@ pub async fn create(client: &Client, relay: &Relay, pod: &Pod, routes: &[Arc<Cac
             created => drop(created?),
         }
     }
+    metrics::RELAYS.inc();
     Ok(())
 }
 
@@ -65,7 +74,7 @@ mod tests {
     fn a_sidecar_can_purge_only_its_own_routes() {
         let (routes, relay) = (
             [route("shop", "shop", &[]), route("blog", "blog", &[])],
-            Relay { name: "r".into(), spec: json!({"routes": ["blog"], "tags": ["a"]}) },
+            Relay { name: "r".into(), spec: json!({"routes": ["blog"], "tags": ["a"]}), ..Relay::default() },
         );
         let made = purges(&relay, &pod("p", "shop"), &routes);
         assert_eq!(

@@ -6,9 +6,12 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use axum::Router;
+use axum::extract::State;
 use axum::routing::get;
 use kube::Client;
+use pannier_crds::flags::LogFormat;
 use pannier_crds::units;
+use pannier_telemetry::metrics::CONTENT_TYPE;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
@@ -18,7 +21,7 @@ use crate::cluster::Cluster;
 use crate::election::Election;
 use crate::injection::{self, Template};
 use crate::tls::Tls;
-use crate::{controllers, ledger, sync};
+use crate::{controllers, ledger, metrics, sync};
 
 /// Of the Service, the Lease and the webhook configuration.
 const NAME: &str = "pannier";
@@ -34,11 +37,16 @@ pub struct Settings {
     /// The namespaces to serve, separated by commas. The default is all.
     #[arg(long, env = "PANNIER_NAMESPACES", value_name = "NAMES", value_delimiter = ',')]
     namespaces: Vec<String>,
+    /// How the log is written: text or json.
+    #[arg(long, env = "PANNIER_LOG_FORMAT", value_name = "FORMAT", default_value = "text", value_parser = LogFormat::parse)]
+    log_format: LogFormat,
     #[command(flatten)]
     sidecar: injection::Settings,
 }
 
 pub async fn run(settings: Settings) -> anyhow::Result<()> {
+    pannier_telemetry::start("pannier-operator", "info,kube_runtime=warn", settings.log_format);
+    metrics::register();
     let mut terminate = signal(SignalKind::terminate())?;
     let client = Client::try_default().await.context("cannot reach Kubernetes")?;
     let election = Election::new(&client, NAME, std::env::var("HOSTNAME").context("HOSTNAME is not set")?);
@@ -48,13 +56,14 @@ pub async fn run(settings: Settings) -> anyhow::Result<()> {
     };
     // All work has stopped, so another replica may take over at once.
     let _ = tokio::time::timeout(Duration::from_secs(2), election.pass_to(None)).await;
+    pannier_telemetry::stop().await;
     ended
 }
 
 async fn serve(
     client: Client,
     election: &Election,
-    Settings { purge_deadline, namespaces, sidecar }: Settings,
+    Settings { purge_deadline, namespaces, sidecar, .. }: Settings,
 ) -> anyhow::Result<()> {
     let host = format!("{NAME}.{}.svc", client.default_namespace());
     let authority = Authority::load_or_create(&client, &format!("{NAME}-ca")).await?;
@@ -69,7 +78,11 @@ async fn serve(
     let server = Arc::new(sync::Server { client: client.clone(), tls, cluster: OnceLock::new() });
     tasks.spawn(Arc::clone(&server).serve(bind(SYNC_PORT).await?));
     injection::keep_trusted(&client, NAME.into(), ca, &mut tasks).cancelled().await;
-    let health = axum::serve(bind(HEALTH_PORT).await?, Router::new().route("/health", get(async || "ok")));
+    let scrape = async |State(server): State<Arc<sync::Server>>| {
+        ([("content-type", CONTENT_TYPE)], metrics::scrape(server.cluster.get().map(Arc::as_ref)))
+    };
+    let routes = Router::new().route("/health", get(async || "ok")).route("/metrics", get(scrape));
+    let health = axum::serve(bind(HEALTH_PORT).await?, routes.with_state(Arc::clone(&server)));
     tasks.spawn(async { drop(health.await) });
     tracing::info!("ready");
 

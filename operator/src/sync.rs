@@ -22,7 +22,7 @@ use crate::tls::{RENEWAL, Tls};
 use crate::{delivery, membership, pod, relay};
 
 const MAX_MESSAGE: usize = 2 << 20;
-/// How often the records of pods that are gone are dropped.
+/// How often the records of pods and purges that are gone are dropped.
 const TIDY: Duration = Duration::from_secs(60);
 
 pub struct Server {
@@ -100,6 +100,8 @@ pub async fn tidy(cluster: Arc<Cluster>) {
         let pods = cluster.pods(None);
         let present: HashSet<_> = pods.iter().map(|pod| pod::uid(pod)).collect();
         cluster.sidecars.lock().retain(|uid, sidecar| sidecar.streams > 0 || present.contains(uid.as_str()));
+        let open = cluster.purges.within(None).into_iter().filter(|purge| delivery::is_open(purge));
+        cluster.progress.retain(&open.map(|purge| delivery::revision(&*purge)).collect());
     }
 }
 
@@ -169,6 +171,10 @@ impl Session<'_> {
         let ledger = cluster.ledgers.get(&self.namespace);
         let (routes, purges) = (cluster.routes.within(namespace), cluster.purges.within(namespace));
         let mut assignment = delivery::assignment(&pod, &routes, &purges, &ledger, &self.report);
+        for assigned in &mut assignment.purges {
+            let purge = purges.iter().find(|purge| purge.metadata.name.as_ref() == Some(&assigned.name));
+            assigned.traceparent = purge.and_then(|purge| cluster.progress.traceparent(purge));
+        }
         assignment.relayed.clone_from(&self.relayed);
         if routes.iter().any(|route| route.spec.shared) {
             assignment.sharing = membership::sharing(&pod, &routes, &cluster.pods(namespace), &cluster.sidecars.lock());

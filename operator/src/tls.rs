@@ -67,7 +67,6 @@ impl Tls {
 
 fn config(authority: &Authority, host: &str) -> anyhow::Result<ServerConfig> {
     let (certificate, key) = authority.issue(host)?;
-    #[expect(deprecated, reason = "ring has no post-quantum key exchange, but is the provider that kube links")]
-    let builder = ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+    let builder = ServerConfig::builder_with_provider(pannier_crds::tls::provider());
     Ok(builder.with_safe_default_protocol_versions()?.with_no_client_auth().with_single_cert(vec![certificate], key)?)
 }

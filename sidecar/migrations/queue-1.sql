@@ -10,6 +10,7 @@ CREATE TABLE jobs (
     host_id   INTEGER NOT NULL,
     priority  INTEGER NOT NULL,  -- 0 high, 1 normal, 2 autorecache
     batch     TEXT,              -- the invalidation that it is for
+    trace     TEXT,              -- the traceparent of the request that caused it
     due_at    INTEGER NOT NULL,  -- Unix milliseconds
     attempts  INTEGER NOT NULL DEFAULT 0,
     revision  INTEGER NOT NULL DEFAULT 0,  -- counts the times that it was queued again

@@ -92,7 +92,7 @@ async fn a_grpc_library_makes_calls_gets_errors_and_follows_a_stream() {
 async fn an_https_upstream_needs_a_trusted_certificate_for_its_name() {
     let origin = Origin::start("").await;
     let issued = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
-    let tls = rustls::ServerConfig::builder_with_provider(pannier_tests::operator::provider());
+    let tls = rustls::ServerConfig::builder_with_provider(pannier_crds::tls::provider());
     let tls = tls.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
     let tls = tls.with_single_cert(vec![issued.cert.der().clone()], issued.signing_key.into()).unwrap();
     let (tls, front) =

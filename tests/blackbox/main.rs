@@ -9,6 +9,7 @@ mod compression;
 mod faults;
 mod instant;
 mod limits;
+mod logs;
 mod privacy;
 mod promises;
 mod proxying;

@@ -131,6 +131,7 @@ async fn a_copy_from_before_a_purge_that_its_owner_has_not_heard_of_is_refused()
         name: "p".into(),
         revision: "1".into(),
         hosts: Vec::new(),
+        traceparent: None,
         spec: json!({"paths": ["/resource", "/renewed"]}),
     };
     all.operator.assign("1", Assignment { purges: vec![purge], ..all.assignment(1, true) }).await;

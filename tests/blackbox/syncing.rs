@@ -22,7 +22,13 @@ fn with_route(spec: Value) -> Assignment {
 
 fn purging(name: &str, spec: Value) -> Assignment {
     Assignment {
-        purges: vec![AssignedPurge { name: name.into(), revision: name.into(), hosts: Vec::new(), spec }],
+        purges: vec![AssignedPurge {
+            name: name.into(),
+            revision: name.into(),
+            hosts: Vec::new(),
+            traceparent: None,
+            spec,
+        }],
         ..with_route(json!({}))
     }
 }

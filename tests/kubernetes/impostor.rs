@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use pannier_crds::sync::{self, Assignment, FromOperator, Hello, Identity, Receiver};
-use pannier_tests::operator::provider;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use tokio::io::{ReadHalf, WriteHalf};
@@ -34,9 +33,7 @@ impl Stream {
     pub async fn open(ca: &CertificateDer<'static>, token: &str) -> Self {
         let mut roots = rustls::RootCertStore::empty();
         roots.add(ca.clone()).unwrap();
-        let tls =
-            rustls::ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions().unwrap();
-        let tls = tokio_rustls::TlsConnector::from(Arc::new(tls.with_root_certificates(roots).with_no_client_auth()));
+        let tls = tokio_rustls::TlsConnector::from(Arc::new(pannier_crds::tls::client(roots).unwrap()));
         let host = format!("pannier.{OPERATOR_NAMESPACE}.svc");
         let stream = TcpStream::connect(format!("{host}.cluster.local:9444")).await.unwrap();
         stream.set_nodelay(true).unwrap();

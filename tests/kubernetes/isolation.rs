@@ -44,7 +44,7 @@ async fn a_pod_speaks_only_for_itself(pods: &[Pod]) {
     let report = Report {
         answered: 1,
         purges: assignment.purges.iter().map(|purge| (purge.revision.clone(), Ok(777))).collect(),
-        relay: Some(Relay { name: name.clone(), spec: json!({"routes": ["shop"], "all": true}) }),
+        relay: Some(Relay { name: name.clone(), spec: json!({"routes": ["shop"], "all": true}), ..Relay::default() }),
         ..Report::default()
     };
     sync::send(&mut stream.writer, &report).await.unwrap();
@@ -115,14 +115,6 @@ fn a_service_or_a_policy_in_the_way_is_named() {
 }
 
 async fn the_operator_can_be_limited_to_some_namespaces(theirs: &Pod) {
-    let upgrade = |values: &str| {
-        let old = leader();
-        helm(&format!("upgrade pannier-test {ROOT}/charts/pannier --reuse-values --wait {values}"));
-        eventually("a new leader", || !["", &old].contains(&&*leader()));
-        eventually("the old pods' end", || {
-            kubectl(&format!("-n {OPERATOR_NAMESPACE} get pods -o name")).lines().count() == 2
-        });
-    };
     upgrade(&format!("--set operator.namespaces={{{NAMESPACE}}} --set networkPolicy.enabled=true"));
     Purges::watch().await.complete("limited", json!({"routes": [SITE], "all": true})).await;
     let refusal = Stream::connect(&ca(), &token(OTHER_NAMESPACE, &theirs.name)).await.err().unwrap();

@@ -7,6 +7,7 @@ mod benchmark;
 mod history;
 mod impostor;
 mod isolation;
+mod observed;
 mod outages;
 mod replicas;
 mod rollouts;
@@ -27,6 +28,7 @@ fn main() {
         ("outages", outages::run().boxed_local()),
         ("history", history::run().boxed_local()),
         ("rollouts", rollouts::run().boxed_local()),
+        ("observed", observed::run().boxed_local()),
         ("isolation", isolation::run().boxed_local()),
         ("uninstall", async { basics::uninstall() }.boxed_local()),
         ("benchmark", benchmark::run().boxed_local()),

@@ -58,9 +58,7 @@ pub async fn run() {
     kubectl("rollout restart deploy/rolling");
     site::settled(NAMESPACE, "rolling", 2);
 
-    let old_leader = leader();
-    helm(&format!("upgrade pannier-test {ROOT}/charts/pannier --reuse-values --wait --set operator.purgeDeadline=11m"));
-    eventually("a new leader", || !["", &old_leader].contains(&&*leader()));
+    upgrade("--set operator.purgeDeadline=11m");
     Purges::watch().await.complete("upgraded", json!({"routes": ["rolling"], "all": true})).await;
     stop.cancel();
     println!(

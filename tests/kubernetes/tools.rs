@@ -107,6 +107,16 @@ pub fn leader() -> String {
     field(&format!("-n {OPERATOR_NAMESPACE} lease/pannier"), ".spec.holderIdentity")
 }
 
+/// Returns once only new replicas of the operator are left, and one leads.
+pub fn upgrade(values: &str) {
+    let old = leader();
+    helm(&format!("upgrade pannier-test {ROOT}/charts/pannier --reuse-values --wait {values}"));
+    eventually("a new leader", || !["", &old].contains(&&*leader()));
+    eventually("the old pods' end", || {
+        kubectl(&format!("-n {OPERATOR_NAMESPACE} get pods -o name")).lines().count() == 2
+    });
+}
+
 /// Prints what explains a failure, and removes what the test made.
 pub struct Cleanup;
 

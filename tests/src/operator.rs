@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use pannier_crds::sync::{self, Assignment, FromOperator, Hello, Identity, Receiver, Report, peer_name};
+use pannier_crds::tls::provider;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -30,11 +31,6 @@ pub struct Operator {
     address: SocketAddr,
     authority: CertifiedIssuer<'static, KeyPair>,
     pods: watch::Sender<HashMap<String, Pod>>,
-}
-
-#[expect(deprecated, reason = "the provider that the workspace links")]
-pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
 }
 
 impl Operator {

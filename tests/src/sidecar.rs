@@ -99,8 +99,11 @@ impl Sidecar {
             }
         });
         let text = await_text(&mut log, "listening").await;
-        let port =
-            |name| Client(text.split_whitespace().find_map(|word| word.strip_prefix(name)).unwrap().parse().unwrap());
+        // In either format of the log.
+        let port = |name| {
+            let line = text.lines().find(|line| line.contains("listening")).unwrap().replace("\":\"", "=");
+            Client(line.split([' ', '"']).find_map(|word| word.strip_prefix(name)).unwrap().parse().unwrap())
+        };
         Self { proxy: port("proxy="), admin: port("admin="), child, log, wrapper, args, dir }
     }
 

@@ -10,7 +10,7 @@ spec:
       {{- include "pannier.selector" . | nindent 6 }}
   policyTypes: [Ingress]
   ingress:
-    # The API server and the kubelet, which no selector can name.
+    # The API server and the kubelet, which no selector can name; and Prometheus.
     - ports: [{port: webhook}, {port: health}]
     - ports: [{port: sync}]
       from:

@@ -1,3 +1,7 @@
+{{- $shared := dict "PANNIER_LOG_FORMAT" .Values.logFormat }}
+{{- with .Values.tracing.endpoint }}
+{{- $shared = merge $shared (dict "OTEL_EXPORTER_OTLP_ENDPOINT" .) $.Values.tracing.variables }}
+{{- end -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -50,6 +54,16 @@ spec:
             {{- end }}
             {{- with .Values.operator.namespaces }}
             - --namespaces={{ join "," . }}
+            {{- end }}
+            {{- range $name, $value := $shared }}
+            - {{ printf "--sidecar-env=%s=%s" $name $value | quote }}
+            {{- end }}
+          env:
+            - {name: K8S_POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
+            - {name: K8S_NAMESPACE_NAME, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}
+            - {name: K8S_NODE_NAME, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}
+            {{- range $name, $value := $shared }}
+            - {name: {{ $name }}, value: {{ quote $value }}}
             {{- end }}
           # Gives the Service time to stop sending it injections.
           lifecycle:

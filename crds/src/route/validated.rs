@@ -26,8 +26,9 @@ pub struct Route {
     pub dimensions: Vec<Dimension>,
     pub warmup: Option<Warmup>,
     pub strip_tags: bool,
-    /// The route's name, if it is shared and there are replicas to share it with.
-    pub shared_as: Option<String>,
+    pub is_shared: bool,
+    /// It is not in the spec, so validation leaves it empty.
+    pub name: String,
 }
 
 /// The fields are those of [`RuleSpec`].
@@ -99,7 +100,8 @@ impl CacheRouteSpec {
             dimensions: dimensions.collect::<Result<_, _>>()?,
             warmup: self.warmup.as_ref().map(|warmup| warmup.validate(&hosts)).transpose()?,
             strip_tags: self.strip_tags,
-            shared_as: None,
+            is_shared: self.shared,
+            name: String::new(),
             hosts,
             upstream: upstream.map_err(|why| Invalid::new("spec.upstream", why))?,
             rules: rules.collect::<Result<_, _>>()?,

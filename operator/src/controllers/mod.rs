@@ -16,11 +16,12 @@ use k8s_openapi::jiff::Timestamp;
 use kube::api::{DeleteParams, Patch, PatchParams, Preconditions};
 use kube::{Api, Client, ResourceExt};
 use kube_runtime::Controller;
-use kube_runtime::controller::{Action, Config};
+use kube_runtime::controller::{self, Action, Config};
 use kube_runtime::events::Recorder;
 use kube_runtime::reflector::ObjectRef;
 use pannier_crds::purge::CachePurge;
 use pannier_crds::route::CacheRoute;
+use pannier_telemetry::trace;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::json;
@@ -28,8 +29,8 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use crate::cluster::Cluster;
-use crate::delivery;
 use crate::mirror::{Mirror, Mirrored};
+use crate::{delivery, metrics};
 
 /// How long a status that only shows progress is held back, so that many answers cost one write.
 const BATCH: Duration = Duration::from_secs(1);
@@ -63,8 +64,22 @@ pub fn start(client: Client, cluster: Arc<Cluster>, purge_deadline: Duration, ta
         Arc::clone(&context),
     );
     let purges = controller(&cluster, &cluster.purges, Duration::ZERO).run(reconcile_purge, retry, context);
-    tasks.spawn(routes.for_each(async |_| ()));
-    tasks.spawn(purges.for_each(async |_| ()));
+    tasks.spawn(routes.for_each(async |result| count("CacheRoute", &result)));
+    tasks.spawn(purges.for_each(async |result| count("CachePurge", &result)));
+}
+
+fn count<T, Q>(kind: &str, result: &Result<T, controller::Error<kube::Error, Q>>) {
+    let result = match result {
+        Ok(_) => "ok",
+        Err(controller::Error::ReconcilerFailed(error, _)) if !is_overtaken(error) => "error",
+        Err(_) => "overtaken",
+    };
+    metrics::RECONCILES.with_label_values(&[kind, result]).inc();
+}
+
+/// A newer version, or word of its deletion, is on its way to the mirror.
+fn is_overtaken(error: &kube::Error) -> bool {
+    matches!(error, kube::Error::Api(status) if [404, 409].contains(&status.code))
 }
 
 /// Reconciles every object at the start, and then those of each namespace that changes, with a `pause` in between.
@@ -84,8 +99,7 @@ fn controller<K: Mirrored>(cluster: &Cluster, mirror: &Mirror<K>, pause: Duratio
 }
 
 fn retry<K: Mirrored>(object: Arc<K>, error: &kube::Error, _: Arc<Context>) -> Action {
-    // A conflict means that a newer version is on its way to the mirror.
-    if !matches!(error, kube::Error::Api(status) if [404, 409].contains(&status.code)) {
+    if !is_overtaken(error) {
         tracing::warn!(%error, "cannot reconcile {}", ObjectRef::from_obj(&*object));
     }
     Action::requeue(Duration::from_secs(2))
@@ -127,14 +141,16 @@ async fn reconcile_purge(purge: Arc<CachePurge>, context: Arc<Context>) -> kube:
     if delivery::is_open(&purge) {
         let (routes, pods, is_in_ledger) =
             (cluster.routes.within(namespace), cluster.pods(namespace), cluster.ledgers.has(&purge));
-        let status =
+        let mut status =
             purge::status(&purge, &routes, &pods, &cluster.sidecars.lock(), is_in_ledger, context.purge_deadline, now);
+        status.trace_id = cluster.progress.traceparent(&purge).as_deref().and_then(trace::id);
         if before != Some(&status) {
             let is_urgent = status.completion_time.is_some()
                 || before.is_some_and(|before| before.observed_generation != status.observed_generation);
             if let Some(wait) = context.write_status(&*purge, &status, is_urgent).await? {
                 return Ok(Action::requeue(wait));
             }
+            cluster.progress.note(&purge, &status);
             context.warn_of_changes(&*purge, before.map_or(&[], |before| &before.conditions), &status.conditions).await;
             return Ok(Action::await_change());
         }

@@ -25,6 +25,7 @@ use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use crate::metrics;
 use crate::tls::Tls;
 
 /// The label that asks for a sidecar.
@@ -57,6 +58,14 @@ pub struct Settings {
     /// Its disk budget, unless the pod has the annotation pannier.dev/disk.
     #[arg(long, env = "PANNIER_SIDECAR_DISK", value_name = "SIZE", default_value = "1Gi", value_parser = units::disk_budget)]
     sidecar_disk: u64,
+    /// A variable for every sidecar. It can be given many times.
+    #[arg(long, value_name = "NAME=VALUE", value_parser = variable)]
+    sidecar_env: Vec<(String, String)>,
+}
+
+fn variable(text: &str) -> Result<(String, String), &'static str> {
+    let pair = text.split_once('=').filter(|(name, _)| !name.is_empty());
+    pair.map(|(name, value)| (name.into(), value.into())).ok_or("write it as NAME=VALUE")
 }
 
 /// All that goes into a sidecar besides its pod.
@@ -93,7 +102,9 @@ async fn review(
     let policies = Api::<NetworkPolicy>::namespaced(client, request.namespace.as_deref().unwrap_or_default());
     let policies = tokio::time::timeout(POLICY_WAIT, policies.list(&ListParams::default().match_any())).await;
     let policies = policies.ok().and_then(Result::ok).map(|list| list.items).unwrap_or_default();
-    let mutated = mutate::inject(&pod, &policies, &template).unwrap_or_else(|why| {
+    let injected = mutate::inject(&pod, &policies, &template);
+    metrics::INJECTIONS.with_label_values(&[if injected.is_ok() { "injected" } else { "skipped" }]).inc();
+    let mutated = injected.unwrap_or_else(|why| {
         response.warnings = Some(vec![format!("Pannier added no sidecar: {why}")]);
         let mut marked = pod.clone();
         json_patch::merge(&mut marked, &json!({"metadata": {"annotations": {SKIPPED: why}}}));

@@ -3,6 +3,8 @@
 //! The application's port name moves to the sidecar, so a Service that targets the name reaches the cache. Probes and
 //! hooks that used the name get the number, so they still reach the application.
 
+use std::collections::BTreeMap;
+
 use k8s_openapi::api::networking::v1::NetworkPolicy;
 use pannier_crds::{flags, sync, units};
 use serde_json::{Value, json};
@@ -49,13 +51,14 @@ pub fn inject(pod: &Value, policies: &[NetworkPolicy], template: &Template) -> R
     let upstreams =
         format!("localhost:{port},127.0.0.1:{port},[::1]:{port},$(POD_IP):{port},{}", others.replace('$', "$$"));
     push(&mut sidecar["env"], json!({"name": "PANNIER_ALLOW_UPSTREAMS", "value": upstreams}));
+    let mut variables: BTreeMap<_, _> = template.settings.sidecar_env.iter().cloned().collect();
     for (flag, check) in flags::PER_POD {
         if let Some(value) = annotation(&format!("pannier.dev/{flag}")) {
             check(value).map_err(|why| format!("annotation pannier.dev/{flag}: {why}"))?;
-            let name = format!("PANNIER_{}", flag.replace('-', "_").to_uppercase());
-            push(&mut sidecar["env"], json!({"name": name, "value": value}));
+            variables.insert(format!("PANNIER_{}", flag.replace('-', "_").to_uppercase()), value.into());
         }
     }
+    variables.iter().for_each(|(name, value)| push(&mut sidecar["env"], json!({"name": name, "value": value})));
     if let Some(secret) = annotation("pannier.dev/tokens-secret") {
         add_secret(&mut spec, &mut sidecar, secret)?;
     }
@@ -176,6 +179,7 @@ fn take_port(spec: &mut Value, name: &str) -> Result<u64, String> {
 
 fn container(template: &Template, port_name: &str, port: u64, memory: u64, disk: u64) -> Value {
     let variable = |name: &str, value: String| json!({"name": name, "value": value});
+    let field = |name: &str, path: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
     let probe = |path: &str, period: u32, failures: u32| json!({"httpGet": {"path": path, "port": ADMIN_PORT}, "periodSeconds": period, "timeoutSeconds": 3, "failureThreshold": failures});
     json!({
         "name": CONTAINER,
@@ -184,8 +188,8 @@ fn container(template: &Template, port_name: &str, port: u64, memory: u64, disk:
         "restartPolicy": "Always",
         "command": ["pannier", "serve"],
         "env": [
-            {"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}},
-            {"name": "PANNIER_POD_UID", "valueFrom": {"fieldRef": {"fieldPath": "metadata.uid"}}},
+            field("POD_IP", "status.podIP"),
+            field("PANNIER_POD_UID", "metadata.uid"),
             variable("PANNIER_UPSTREAM", format!("http://$(POD_IP):{port}")),
             variable("PANNIER_LISTEN", format!("[::]:{PROXY_PORT}")),
             variable("PANNIER_ADMIN_LISTEN", format!("[::]:{ADMIN_PORT}")),
@@ -196,6 +200,9 @@ fn container(template: &Template, port_name: &str, port: u64, memory: u64, disk:
             variable("PANNIER_OPERATOR", template.operator.clone()),
             variable("PANNIER_OPERATOR_CA", template.ca.clone()),
             variable("PANNIER_OPERATOR_TOKEN_FILE", "/run/pannier/token".into()),
+            field("K8S_POD_NAME", "metadata.name"),
+            field("K8S_NAMESPACE_NAME", "metadata.namespace"),
+            field("K8S_NODE_NAME", "spec.nodeName"),
         ],
         "ports": [
             {"name": port_name, "containerPort": PROXY_PORT},
@@ -238,6 +245,7 @@ mod tests {
             sidecar_pull_secrets: vec!["registry".into()],
             sidecar_memory: 128 << 20,
             sidecar_disk: 1 << 30,
+            sidecar_env: Vec::new(),
         };
         let mut pod = json!({"spec": {"fromTheFuture": 1, "containers": [{
             "name": "app",

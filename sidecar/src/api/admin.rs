@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::{ConnectInfo, Request, State};
+use axum::middleware::{Next, from_fn};
 use axum::response::Response;
 use axum::routing::{any, get, post};
 use http::StatusCode;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use super::{Api, Peer, dwaar, edgecomet, elcache, metrics, reply, wait0};
+use super::{Api, Peer, dwaar, edgecomet, elcache, metrics, reply, traced, wait0};
 
 /// `/ready` fails until `ready` fires, and again once `stop` has. `/drain` fires `draining`.
 pub fn router(
@@ -36,14 +37,13 @@ pub fn router(
         };
         reply(code, json!({"status": status}))
     };
-    let own = Router::new()
+    let untraced = Router::new()
         .route("/health", get(async || reply(StatusCode::OK, json!({"status": "healthy"}))))
         .route("/ready", get(readiness))
         .route("/drain", post(drain))
         .route("/metrics", get(metrics::handle))
-        .route("/cache", any(cache))
-        .route("/cache/", any(cache))
-        .route("/cache/{*key}", any(cache));
+        .with_state(Arc::clone(api));
+    let own = Router::new().route("/cache", any(cache)).route("/cache/", any(cache)).route("/cache/{*key}", any(cache));
     let unknown =
         async |uri: http::Uri| if wait0::owns(uri.path()) { wait0::not_found() } else { edgecomet::not_found() };
     own.merge(elcache::routes())
@@ -51,6 +51,8 @@ pub fn router(
         .with_state(Arc::clone(api))
         .merge(api.wait0_router())
         .fallback(unknown)
+        .layer(from_fn(|request: Request, next: Next| traced(request, |request| next.run(request))))
+        .merge(untraced)
 }
 
 /// Two APIs have this path, and the method tells them apart.

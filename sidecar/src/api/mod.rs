@@ -21,15 +21,17 @@ use std::time::Instant;
 use arc_swap::ArcSwap;
 use axum::response::{IntoResponse, Response};
 use axum::{Json, Router};
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderMap, HeaderName, Request, StatusCode};
 use pannier_crds::flags::{Networks, PlainPurge};
 use serde_json::Value;
+use tracing::Instrument;
 
 pub use self::access::Peer;
 use crate::config::tokens::{Secret, Token};
 use crate::config::wait0::Invalidation;
 use crate::engine::{Engine, Reach};
 use crate::objects::Objects;
+use crate::spans;
 use crate::warmup::Board;
 
 pub struct Settings {
@@ -49,7 +51,6 @@ pub struct Settings {
 pub struct Api {
     engine: Arc<Engine>,
     objects: Arc<Objects>,
-    metrics: metrics::Metrics,
     warmups: Arc<Board>,
     settings: Settings,
     pub tokens: ArcSwap<Vec<Token>>,
@@ -66,13 +67,12 @@ impl Api {
         warmups: Arc<Board>,
         settings: Settings,
         tokens: Vec<Token>,
-    ) -> anyhow::Result<Arc<Self>> {
+    ) -> Arc<Self> {
         let dashboard = dashboard::Dashboard::start(&engine, &settings);
         let (tokens, dwaar_limit) = (ArcSwap::from_pointee(tokens), limit::Limit::new(settings.purge_rate_limit));
-        Ok(Arc::new(Self {
+        Arc::new(Self {
             engine,
             objects,
-            metrics: metrics::Metrics::new()?,
             warmups,
             settings,
             tokens,
@@ -80,7 +80,7 @@ impl Api {
             snapshot: Default::default(),
             dashboard,
             dwaar_limit,
-        }))
+        })
     }
 
     /// `/wait0` and all under it, which both ports serve.
@@ -100,6 +100,16 @@ fn reach(headers: &HeaderMap) -> Reach {
     } else {
         Reach::Relayed
     }
+}
+
+async fn traced<B, F: Future<Output = Response>>(
+    request: Request<B>,
+    answer: impl FnOnce(Request<B>) -> F,
+) -> Response {
+    let span = spans::own(&request);
+    let response = answer(request).instrument(span.clone()).await;
+    spans::record_status(&span, Some(response.status()), 500);
+    response
 }
 
 fn reply(status: StatusCode, body: Value) -> Response {

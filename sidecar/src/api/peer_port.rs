@@ -11,14 +11,14 @@ use http::{Request, StatusCode};
 use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use pannier_crds::sync::peer_name;
+use pannier_crds::sync::{Member, peer_name};
 use pannier_crds::url::Url;
 use rustls::pki_types::{CertificateDer, ServerName};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::{Api, Peer, elcache, reply};
+use super::{Api, Peer, elcache, reply, traced};
 use crate::origin::{MAX_FIELDS, MAX_HEAD};
 use crate::peers::{ASKER, KIND, ROUTE};
 
@@ -73,18 +73,25 @@ async fn handle(api: &Arc<Api>, certificate: &CertificateDer<'_>, mut request: R
         tokio::time::sleep(NEWS.0).await;
     }
     let Some(asker) = peers.member(&route, &uid) else { return refusal() };
-    match kind.as_str() {
-        "ping" => StatusCode::NO_CONTENT.into_response(),
+    if kind == "ping" {
+        return StatusCode::NO_CONTENT.into_response();
+    }
+    traced(request, |request| answer(api, &kind, &route, &asker, request)).await
+}
+
+async fn answer(api: &Arc<Api>, kind: &str, route: &str, asker: &Member, mut request: Request<Incoming>) -> Response {
+    let peers = &api.engine.peers;
+    match kind {
         "usage" => reply(StatusCode::OK, serde_json::json!(elcache::usage(api))),
         "object" if peers.object_group().is_some_and(|(own, _)| *own == route) => {
             request.extensions_mut().insert(ConnectInfo(Peer::Replica));
             elcache::handle(api, request.map(axum::body::Body::new)).await
         }
-        "page" if peers.is_alike(&route, &asker) => {
+        "page" if peers.is_alike(route, asker) => {
             let (request, _) = request.into_parts();
             let host = request.headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
             match Url::new(host, request.uri.path(), request.uri.query().unwrap_or_default()) {
-                Ok(url) => api.engine.answer_peer(&route, url, request).await.into_response(),
+                Ok(url) => api.engine.answer_peer(route, url, request).await.into_response(),
                 Err(why) => (StatusCode::BAD_REQUEST, why).into_response(),
             }
         }

@@ -81,7 +81,10 @@ impl Tokens {
         if let Some(path) = &flags.tokens {
             match tokens.file.insert(Watched::open(path, is_injected, tokens::parse).await).value() {
                 Ok(listed) => tokens.from_file = listed,
-                Err(error) if is_injected => tracing::error!("no tokens are read: {error}"),
+                Err(error) if is_injected => {
+                    crate::metrics::CONFIG_REJECTED.with_label_values(&["tokens"]).set(1);
+                    tracing::error!("no tokens are read: {error}");
+                }
                 Err(error) => return Err(error.into()),
             }
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser};
 use http::HeaderName;
-use pannier_crds::flags::{Networks, PlainPurge, Upstreams, count, header_name, timeout};
+use pannier_crds::flags::{LogFormat, Networks, PlainPurge, Upstreams, count, header_name, timeout};
 use pannier_crds::units;
 use pannier_crds::url::Upstream;
 
@@ -49,6 +49,12 @@ pub struct Serve {
     /// Only proxy.
     #[arg(long, env = "PANNIER_NO_CACHE")]
     pub no_cache: bool,
+    /// How the log is written: text or json.
+    #[arg(long, env = "PANNIER_LOG_FORMAT", value_name = "FORMAT", default_value = "text", value_parser = LogFormat::parse)]
+    pub log_format: LogFormat,
+    /// Log each request on the proxy port.
+    #[arg(long, env = "PANNIER_ACCESS_LOG")]
+    pub access_log: bool,
     #[command(flatten)]
     pub limits: Limits,
     #[command(flatten)]

@@ -11,6 +11,7 @@ mod serve;
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
+use pannier_crds::flags::LogFormat;
 use pannier_crds::route::Route;
 
 use self::credentials::Credentials;
@@ -46,12 +47,17 @@ enum Command {
 }
 
 impl Cli {
-    /// What is logged unless `RUST_LOG` says otherwise.
-    pub fn log_level(&self) -> &'static str {
-        if matches!(self.command, Command::Serve(_)) { "info" } else { "warn" }
+    pub async fn run(self) -> anyhow::Result<()> {
+        match &self.command {
+            Command::Serve(serve) => pannier_telemetry::start("pannier", "info", serve.log_format),
+            _ => pannier_telemetry::start("pannier", "warn", LogFormat::Text),
+        }
+        let ended = self.dispatch().await;
+        pannier_telemetry::stop().await;
+        ended
     }
 
-    pub async fn run(self) -> anyhow::Result<()> {
+    async fn dispatch(self) -> anyhow::Result<()> {
         match self.command {
             Command::Demo(demo) => demo.run().await,
             Command::Serve(serve) => serve.start(Credentials::from_env(), vec![Route::default()]).await?.run().await,

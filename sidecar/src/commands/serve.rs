@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use pannier_crds::route::Route;
+use pannier_crds::tls;
 use tempfile::TempDir;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -20,12 +21,12 @@ use crate::config::watched::Watched;
 use crate::config::{Defaults, Routes, file, tokens};
 use crate::engine::{Engine, Journal, Outbox};
 use crate::objects::{Holdings, Objects};
-use crate::origin::{Origin, Timeouts, connect};
+use crate::origin::{Origin, Timeouts};
 use crate::proxy::Proxy;
 use crate::scheduler::{Queue, Scheduler};
 use crate::store::{Options, Store};
 use crate::warmup::Warmer;
-use crate::{proxy, sync};
+use crate::{metrics, proxy, sync};
 
 /// How long readiness waits for the operator.
 const FIRST_SYNC: Duration = Duration::from_secs(5);
@@ -54,6 +55,7 @@ impl Serve {
     /// `routes` apply unless a file or the operator gives others.
     pub async fn start(mut self, credentials: Credentials, mut routes: Vec<Route>) -> anyhow::Result<Started> {
         let stop = listen::stop_signal()?;
+        metrics::register();
         let (mut invalidation, mut other_tokens) =
             (Invalidation { enabled: true, ..Invalidation::default() }, Vec::new());
         if let Some(path) = self.wait0_config.take() {
@@ -116,7 +118,7 @@ impl Serve {
             Arc::clone(&warmer.board),
             credentials.settings(&self.apis, invalidation),
             tokens.all(),
-        )?;
+        );
         let (ready, draining) = (CancellationToken::new(), stop.child_token());
         let service = admin::router(&api, ready.clone(), stop.clone(), draining.clone())
             .into_make_service_with_connect_info::<Peer>();
@@ -139,7 +141,7 @@ impl Serve {
         tracing::info!(proxy = %listener.local_addr()?, admin = %admin.local_addr()?, %upstream, "listening");
         tokio::spawn(axum::serve(admin, service).into_future());
         let wait0 = (!self.apis.no_wait0_api).then(|| api.wait0_router());
-        let proxy = Arc::new(Proxy { engine, api, wait0, stop, draining });
+        let proxy = Arc::new(Proxy { engine, api, wait0, stop, draining, logs_access: self.access_log });
         Ok(Started {
             listener,
             proxy,
@@ -162,7 +164,8 @@ impl Serve {
         let limits = &self.limits;
         let timeouts =
             Timeouts { connect: limits.connect_timeout, header: limits.header_timeout, idle: limits.idle_timeout };
-        let origin = Origin::new(timeouts, connect::tls(connect::trusted(self.upstream_ca.as_deref())?)?);
+        let origin =
+            Origin::new(timeouts, tls::client(tls::trusted(self.upstream_ca.as_deref()).context("--upstream-ca")?)?);
         let journal = Journal::new(self.apis.purge_log.clone());
         let journal = journal.with_context(|| {
             format!("cannot write --purge-log {}", self.apis.purge_log.clone().unwrap_or_default().display())

@@ -45,7 +45,8 @@ fn route(resource: &Value) -> Result<Option<Route>, Invalid> {
     if resource["spec"].is_null() {
         return Err(Invalid::new("spec", "is missing; `spec: {}` caches every host with the defaults"));
     }
-    yaml::typed::<CacheRouteSpec>("spec", &resource["spec"])?.validate().map(Some)
+    let name = resource["metadata"]["name"].as_str().unwrap_or_default().into();
+    Ok(Some(Route { name, ..yaml::typed::<CacheRouteSpec>("spec", &resource["spec"])?.validate()? }))
 }
 
 #[cfg(test)]

@@ -14,6 +14,7 @@ use pannier_crds::host::HostPattern;
 use pannier_crds::route::{self, Dimension, Route, Warmup};
 use pannier_crds::url::{Address, Upstream, Url};
 
+use crate::metrics::Requests;
 use crate::policy::freshness::Supplied;
 use crate::policy::key::{Key, Keying};
 
@@ -36,8 +37,10 @@ pub struct Site {
     pub dimensions: Vec<Dimension>,
     pub warmup: Option<Warmup>,
     pub strip_tags: bool,
-    /// The route's name, if its replicas are one cache.
-    pub shared_as: Option<String>,
+    pub is_shared: bool,
+    /// The route's name, or `default` if it has none.
+    pub route: String,
+    pub requests: Requests,
 }
 
 impl Site {
@@ -104,14 +107,27 @@ impl Routes {
                 dimensions,
                 mut warmup,
                 strip_tags,
-                shared_as,
+                is_shared,
+                name,
             } = route;
             if !defaults.is_caching {
                 (rules, warmup) = (Vec::new(), None);
             }
             let upstream = upstream.unwrap_or_else(|| defaults.upstream.clone());
-            let site =
-                Arc::new(Site { hosts, host_id, ignore_host, upstream, dimensions, warmup, strip_tags, shared_as });
+            let route = if name.is_empty() { "default".into() } else { name };
+            let requests = Requests::of(&route);
+            let site = Arc::new(Site {
+                hosts,
+                host_id,
+                ignore_host,
+                upstream,
+                dimensions,
+                warmup,
+                strip_tags,
+                is_shared,
+                route,
+                requests,
+            });
             let rule = |(number, spec): (usize, route::Rule)| {
                 let (keying, supplied) = (Keying::new(&spec, ignore_host), Supplied::new(&spec, defaults.ttl));
                 Arc::new(Rule { spec, number, site: Arc::clone(&site), keying, supplied })

@@ -4,6 +4,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use crate::metrics;
+
 /// Polling sees through symlink swaps and network file systems, which change notifications do not.
 const POLL: Duration = Duration::from_millis(250);
 
@@ -40,7 +42,9 @@ impl<T> Watched<T> {
             let content = read(&self.path, self.is_optional).await;
             if content != self.content && previous.as_ref() == Some(&content) {
                 self.content = content.clone();
-                match self.value().map(&apply) {
+                let applied = self.value().map(&apply);
+                metrics::CONFIG_REJECTED.with_label_values(&[what]).set(applied.is_err().into());
+                match applied {
                     Ok(()) => tracing::info!("{what} reloaded"),
                     Err(error) => tracing::error!("keeping the last good {what}: {error}"),
                 }

@@ -3,16 +3,19 @@
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use http::StatusCode;
 use pannier_crds::url::Url;
+use pannier_telemetry::metrics::Histogram;
 use parking_lot::Mutex;
 
 use super::Outcome;
 use crate::clock::{self, Millis, millis};
+use crate::config::Rule;
+use crate::metrics::{CLASSES, OUTCOMES, REQUEST_SECONDS, Requests};
 use crate::policy::key::Key;
 use crate::store::Entry;
 
@@ -39,8 +42,9 @@ pub struct Durations {
 type RefusalSlot = Mutex<Option<(u64, Refused)>>;
 
 pub struct Activity {
-    /// Answered from the store; fetched for it; and neither.
-    requests: [AtomicU64; 3],
+    /// Of the requests that are answered from the store; fetched for it; and neither.
+    durations: [Histogram; 3],
+    unrouted: Requests,
     refreshes: Mutex<Durations>,
     hot: Mutex<Vec<Weak<Entry>>>,
     /// By the hash of the URL. A later URL takes the slot over.
@@ -52,8 +56,9 @@ pub struct Activity {
 impl Default for Activity {
     fn default() -> Self {
         let refusals = std::iter::repeat_with(Mutex::default).take(REFUSAL_SLOTS).collect();
-        let (requests, refreshes, hot, hasher, last_stored) = Default::default();
-        Self { requests, refreshes, hot, refusals, hasher, last_stored }
+        let (refreshes, hot, hasher, last_stored) = Default::default();
+        let durations = CLASSES.map(|class| REQUEST_SECONDS.with_label_values(&[class]));
+        Self { durations, unrouted: Requests::of("none"), refreshes, hot, refusals, hasher, last_stored }
     }
 }
 
@@ -62,18 +67,14 @@ fn hits(entry: &Entry) -> u64 {
 }
 
 impl Activity {
-    pub(super) fn count(&self, outcome: Outcome) {
-        let class = match outcome {
-            Outcome::Hit { .. } | Outcome::Revalidated(_) | Outcome::Fallback { .. } => 0,
-            Outcome::Fetched(_, Ok(())) | Outcome::Collapsed(_) => 1,
-            _ => 2,
-        };
-        self.requests[class].fetch_add(1, Ordering::Relaxed);
+    pub(super) fn count(&self, rule: Option<&Arc<Rule>>, outcome: Outcome, began: Instant) {
+        rule.map_or(&self.unrouted, |rule| &rule.site.requests).count(outcome.index());
+        self.durations[OUTCOMES[outcome.index()].1].observe(began.elapsed().as_secs_f64());
     }
 
     /// Hits, misses and the rest.
     pub fn requests(&self) -> [u64; 3] {
-        self.requests.each_ref().map(|count| count.load(Ordering::Relaxed))
+        self.durations.each_ref().map(Histogram::get_sample_count)
     }
 
     /// Returns the entry's hits so far. The list is locked only when they double.

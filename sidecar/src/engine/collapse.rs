@@ -6,6 +6,7 @@ use http::header::RANGE;
 use http::{HeaderName, StatusCode};
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
+use tracing::Instrument;
 
 use super::exchange::{Exchange, Lookup};
 use super::flights::{Flight, FlightId, Landing, Pilot};
@@ -37,7 +38,8 @@ impl Exchange {
     /// A personal request may be a long poll, and so may the one that it waits for.
     async fn landing(&self, flight: &mut Flight, id: &FlightId, lookup: &Lookup) -> Option<Landing> {
         let patience = if self.ask.personal && lookup.found.is_none() { PERSONAL_PATIENCE } else { Duration::MAX };
-        timeout(patience, flight.landing()).await.unwrap_or_else(|_| {
+        let landing = flight.landing().instrument(tracing::info_span!("collapsed wait"));
+        timeout(patience, landing).await.unwrap_or_else(|_| {
             self.engine.flights.set_unshared(id, true);
             Some(Landing::Unshared)
         })
@@ -107,6 +109,7 @@ impl Exchange {
     /// long as few others do.
     async fn lead(&self, lookup: Lookup, pilot: Pilot) -> Answer {
         let (leader, is_awaited, (mut sender, answer)) = (self.clone(), pilot.awaited(), oneshot::channel());
+        let span = tracing::Span::current();
         tokio::spawn(async move {
             let deserted = async {
                 sender.closed().await;
@@ -116,7 +119,7 @@ impl Exchange {
                 }
             };
             tokio::select! {
-                answer = leader.fetch(lookup, pilot) => drop(sender.send(answer)),
+                answer = leader.fetch(lookup, pilot).instrument(span) => drop(sender.send(answer)),
                 () = deserted => {}
             }
         });

@@ -59,7 +59,7 @@ impl Journal {
 
     pub(super) async fn add(&self, record: Record, entries: Option<u64>) {
         let record = Record { entries, ..record };
-        tracing::info!(via = record.via, by = record.by, strategy = ?record.strategy, what = ?record.what, entries, "purged");
+        tracing::info!(via = record.via, by = record.by, strategy = ?record.strategy, what = record.what.join(", "), entries, "purged");
         if let Some(path) = self.file.clone() {
             let line = format!("{}\n", serde_json::json!(record));
             if let Ok(Err(error)) = tokio::task::spawn_blocking(move || append(&path, &line)).await {

@@ -20,7 +20,7 @@ mod sharing;
 mod slices;
 
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use http::{Request, Response};
@@ -42,6 +42,7 @@ pub use self::purge::{Order, PurgeError, Reach, Refresh};
 pub use self::refresh::OWN_USER_AGENT;
 use crate::body::Body;
 use crate::config::{Routes, Rule};
+use crate::metrics::Requests;
 use crate::origin::{Caller, Origin, OriginError, is_grpc};
 use crate::peers::Peers;
 use crate::policy::request::{Bypass, bypass};
@@ -103,7 +104,10 @@ impl Engine {
 
     /// `routes` are in order of precedence. Stored responses stay.
     pub fn set_routes(&self, routes: Vec<Route>) {
-        self.routes.store(Arc::new(Routes::new(routes, self.routes.load().defaults.clone())));
+        let new = Arc::new(Routes::new(routes, self.routes.load().defaults.clone()));
+        let old = self.routes.swap(Arc::clone(&new));
+        let gone = old.sites().filter(|(old, _)| new.sites().all(|(new, _)| new.route != old.route));
+        gone.for_each(|(site, _)| Requests::forget(&site.route));
         self.route_changes.send_replace(());
     }
 
@@ -114,7 +118,8 @@ impl Engine {
     /// `request` is ready to be forwarded as it is, and `url` is its normal form.
     pub async fn answer(self: &Arc<Self>, url: Url, request: Request<Body>, caller: &Arc<Caller>) -> Answer {
         let routes = self.routes();
-        let (response, outcome) = match routes.rule(&url) {
+        let (began, rule) = (Instant::now(), routes.rule(&url));
+        let (response, outcome) = match rule {
             Some(rule) => {
                 let (mut response, outcome) = self.answer_by(rule, &url, request, caller).await;
                 tags::strip(response.headers_mut(), rule.site.strip_tags);
@@ -125,7 +130,8 @@ impl Engine {
             }
             None => self.pass(&routes.defaults.upstream, request, caller, Bypass::NoRoute).await,
         };
-        self.activity.count(outcome);
+        self.activity.count(rule, outcome, began);
+        outcome.record(rule);
         self.activity.note_refusal(&url, outcome, response.status());
         (response, outcome)
     }

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use pannier_crds::purge::{CachePurgeSpec, MAX_ITEMS};
 use pannier_crds::sync::{RELAY_PREFIX, Relay};
+use pannier_telemetry::trace;
 use serde_json::json;
 use tokio::sync::{Mutex, oneshot, watch};
 use tokio::time::{Instant, sleep_until};
@@ -27,6 +28,7 @@ const ITEM_BYTES: usize = 256;
 const MAX_RELAY_BYTES: usize = 512 << 10;
 const PAUSE_PER_ITEM: Duration = Duration::from_millis(20);
 const PAUSE: (Duration, Duration) = (Duration::from_millis(200), Duration::from_secs(4));
+const MAX_TRACES: usize = 32;
 const OWN_NAMES: usize = 256;
 
 type Waiter = oneshot::Sender<()>;
@@ -36,6 +38,7 @@ struct Item {
     /// This process has applied it, durably.
     is_applied: bool,
     waiters: Vec<Waiter>,
+    traceparent: Option<String>,
 }
 
 #[derive(Default)]
@@ -90,7 +93,7 @@ impl Outbox {
             if lines.next().is_none_or(|version| version == VERSION) { lines.collect() } else { vec![everything()] };
         let mut state = State::default();
         for line in lines {
-            state.push(Item { line, is_applied: false, waiters: Vec::new() });
+            state.push(Item { line, is_applied: false, waiters: Vec::new(), traceparent: None });
         }
         let outbox = Self { path, state: state.into(), due_at: watch::Sender::new(None), has_replicas: true.into() };
         outbox.rewrite(&*outbox.state.lock().await).await;
@@ -106,7 +109,8 @@ impl Outbox {
         let ((waiter, completed), line) = (oneshot::channel(), json!(spec).to_string());
         let mut state = self.state.lock().await;
         let appended = format!("{line}\n");
-        if state.push(Item { line, is_applied, waiters: waits.then_some(waiter).into_iter().collect() }) {
+        let waiters = waits.then_some(waiter).into_iter().collect();
+        if state.push(Item { line, is_applied, waiters, traceparent: trace::current() }) {
             self.write(move |path| std::fs::File::options().append(true).open(path)?.write_all(appended.as_bytes()))
                 .await;
         } else {
@@ -166,6 +170,12 @@ impl Outbox {
         }
     }
 
+    /// A relay that is under way counts as one.
+    pub async fn count(&self) -> usize {
+        let state = self.state.lock().await;
+        state.waiting.len() + usize::from(state.sending.is_some())
+    }
+
     pub async fn is_own(&self, name: &str) -> bool {
         self.state.lock().await.own.iter().any(|own| own == name)
     }
@@ -196,7 +206,7 @@ impl State {
             let waiters =
                 self.waiting.drain(..).flat_map(|item| item.waiters).filter(|waiter| !waiter.is_closed()).collect();
             self.bytes = 0;
-            self.push(Item { line: everything(), is_applied: false, waiters });
+            self.push(Item { line: everything(), is_applied: false, waiters, traceparent: None });
         }
         fits
     }
@@ -234,7 +244,10 @@ impl State {
         };
         self.bytes -= bytes + taken.len() * ITEM_BYTES;
         self.not_before = Some(Instant::now() + pause);
-        self.sending =
-            Some((Relay { name, spec: json!(batch) }, taken.into_iter().flat_map(|item| item.waiters).collect()));
+        let traceparents = taken.iter().filter_map(|item| item.traceparent.clone()).take(MAX_TRACES).collect();
+        self.sending = Some((
+            Relay { name, spec: json!(batch), traceparents },
+            taken.into_iter().flat_map(|item| item.waiters).collect(),
+        ));
     }
 }

@@ -1,9 +1,13 @@
 //! What the cache did with a request, and the two headers that say so.
 
+use std::sync::Arc;
+
 use http::header::ACCESS_CONTROL_EXPOSE_HEADERS;
 use http::{HeaderValue, Response, StatusCode};
 
 use crate::body::Body;
+use crate::config::Rule;
+use crate::metrics::OUTCOMES;
 use crate::policy::fields;
 use crate::policy::request::Bypass;
 use crate::policy::storable::Refusal;
@@ -53,6 +57,40 @@ impl Outcome {
         }
     }
 
+    /// Its place in [`OUTCOMES`].
+    pub(super) fn index(self) -> usize {
+        match self {
+            Self::Hit { .. } => 0,
+            Self::Revalidated(_) => 1,
+            Self::Fallback { .. } => 2,
+            Self::Fetched(_, Ok(())) => 3,
+            Self::Collapsed(_) => 4,
+            Self::Fetched(_, Err(_)) => 5,
+            Self::Bypassed(_) | Self::Local => 6,
+            Self::Unreachable => 7,
+        }
+    }
+
+    /// On the request's span.
+    pub(super) fn record(self, rule: Option<&Arc<Rule>>) {
+        if !pannier_telemetry::is_tracing() {
+            return;
+        }
+        let (reason, tier) = match self {
+            Self::Hit { from_disk, .. } => (None, Some(if from_disk { "disk" } else { "memory" })),
+            Self::Revalidated(why) | Self::Collapsed(why) | Self::Fetched(why, Ok(())) => (Some(forward(why)), None),
+            Self::Bypassed(why) => (Some(bypassed(why)), None),
+            Self::Fallback { .. } => (Self::Unreachable.reason(), None),
+            _ => (self.reason(), None),
+        };
+        tracing::Span::current()
+            .record("pannier.route", rule.map(|rule| &*rule.site.route))
+            .record("pannier.rule", rule.map(|rule| rule.number as i64))
+            .record("pannier.decision", OUTCOMES[self.index()].0)
+            .record("pannier.reason", reason)
+            .record("pannier.tier", tier);
+    }
+
     pub fn mark(self, mut response: Response<Body>) -> Response<Body> {
         let decision = HeaderValue::from_static(self.wait0(response.status()));
         let headers = response.headers_mut();
@@ -72,11 +110,6 @@ impl Outcome {
 
     /// RFC 9211.
     pub(super) fn cache_status(self) -> String {
-        let forward = |why| match why {
-            Forward::Miss => "miss",
-            Forward::Stale => "stale",
-            Forward::Request => "request",
-        };
         match self {
             Self::Hit { ttl, from_disk } => {
                 format!("pannier; hit; ttl={ttl}; detail={}", if from_disk { "disk" } else { "memory" })
@@ -102,6 +135,14 @@ impl Outcome {
             Self::Fetched(..) | Self::Bypassed(_) | Self::Local => "bypass",
             Self::Unreachable => "bad-gateway",
         }
+    }
+}
+
+fn forward(why: Forward) -> &'static str {
+    match why {
+        Forward::Miss => "miss",
+        Forward::Stale => "stale",
+        Forward::Request => "request",
     }
 }
 

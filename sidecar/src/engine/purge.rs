@@ -1,15 +1,17 @@
 //! The one purge operation: a selection, soft or hard, with or without a refresh.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use http::StatusCode;
 use pannier_crds::host::HostPattern;
 use pannier_crds::purge::{CachePurgeSpec, Target};
 use pannier_crds::url::{Address, Url};
+use tracing::Instrument;
 
 use super::Engine;
 use super::journal::Record;
+use crate::metrics;
 use crate::policy::head::Cause;
 use crate::policy::key::{ANY_HOST, Key};
 use crate::policy::recipe;
@@ -71,7 +73,14 @@ impl Engine {
         let Order { selection, via, by, refresh, reach } = order;
         let is_relayed = reach != Reach::Here && self.outbox.get().is_some();
         let specs = if is_relayed { selection.to_specs(refresh.is_some()) } else { Vec::new() };
-        let record = Record::new(&selection, via, by);
+        let span = tracing::info_span!(
+            "purge",
+            pannier.purge.via = via,
+            pannier.purge.by = by,
+            pannier.purge.strategy = ?selection.strategy,
+            pannier.purge.entries = tracing::field::Empty,
+        );
+        let (began, record) = (Instant::now(), Record::new(&selection, via, by));
         let named = refresh
             .is_some()
             .then(|| (selection.targets.clone(), selection.hosts.clone(), selection.dimensions.clone()));
@@ -79,8 +88,13 @@ impl Engine {
         let purge = Purge::new(selection, |url| routes.key(url));
         let purge = Arc::new(if refresh.is_some() { purge.listing() } else { purge });
         let (durable, engine) = (self.store.purge(Arc::clone(&purge)), Arc::clone(self));
-        let finished = tokio::spawn(async move {
+        let finish = async move {
             let reached = durable.await;
+            let entries = reached.as_ref().ok().copied();
+            metrics::PURGES.with_label_values(&[via]).inc();
+            metrics::PURGED_ENTRIES.inc_by(entries.unwrap_or(0));
+            metrics::PURGE_SECONDS.observe(began.elapsed().as_secs_f64());
+            tracing::Span::current().record("pannier.purge.entries", entries.map(u64::cast_signed));
             if let Some((refresh, (targets, hosts, dimensions))) = refresh.zip(named) {
                 let mut jobs = engine.refetches(purge.take_listed().into_iter().collect(), &targets, &refresh);
                 jobs.retain(|job| {
@@ -90,10 +104,11 @@ impl Engine {
                     tracing::warn!(pages = jobs.len(), "purged pages are not fetched again: {full}");
                 }
             }
-            engine.journal.add(record, reached.as_ref().ok().copied()).await;
+            engine.journal.add(record, entries).await;
             engine.relay(&specs, reached.is_ok(), reach).await?;
             Ok(reached?)
-        });
+        };
+        let finished = tokio::spawn(finish.instrument(span));
         async { finished.await.map_err(|_| DiskError::NotDurable)? }
     }
 

@@ -9,11 +9,12 @@ use http::header::{ACCEPT, ACCEPT_ENCODING, USER_AGENT};
 use http::{HeaderValue, Request, StatusCode};
 use http_body_util::BodyExt;
 use pannier_crds::url::Url;
+use pannier_telemetry::trace;
+use tracing::Instrument;
 
 use super::Engine;
 use super::exchange::{Exchange, Own};
 use super::outcome::Outcome;
-use crate::clock;
 use crate::policy::context::Canonical;
 use crate::policy::head::Cause;
 use crate::policy::key::Key;
@@ -21,6 +22,7 @@ use crate::policy::recipe;
 use crate::policy::storable::Refusal;
 use crate::scheduler::{Attempt, Failure, Job, Priority};
 use crate::store::Entry;
+use crate::{clock, spans};
 
 /// How many hits make a page worth refreshing before it expires.
 const POPULAR: u64 = 5;
@@ -54,7 +56,8 @@ impl Exchange {
                 let keyed = Url { path: self.request.uri.path().into(), ..self.key.url() };
                 behind.request.uri = keyed.target().parse().ok()?;
             }
-            Some(Box::pin(async { drop(behind.refresh().await) }))
+            let span = spans::refresh(self.key.path(), trace::current().as_deref());
+            Some(Box::pin(async { drop(behind.refresh().await) }.instrument(span)))
         });
     }
 
@@ -114,7 +117,7 @@ impl Engine {
 
     fn job_for(&self, url: Url, dimension: u32, recipe: &str, cause: Cause) -> Job {
         let host_id = self.routes.load().rule(&url).and_then(|rule| rule.site.host_id).unwrap_or(0);
-        Job { url, dimension, recipe: recipe.into(), cause, host_id }
+        Job { url, dimension, recipe: recipe.into(), cause, host_id, traceparent: trace::current() }
     }
 
     /// The jobs that fetch `url` in those of its route's dimensions that are `wanted`. None if it bypasses the cache.
@@ -170,6 +173,11 @@ impl Engine {
 
     /// Does what the scheduler has found time for. A recache or warm-up goes on to the page's other stored variants.
     pub async fn work(self: Arc<Self>, job: Job) -> Attempt {
+        let span = spans::refresh(&job.url.path, job.traceparent.as_deref());
+        self.refresh_variants(job).instrument(span).await
+    }
+
+    async fn refresh_variants(self: Arc<Self>, job: Job) -> Attempt {
         let (began, mut recipes) = (clock::now(), vec![job.recipe.clone()]);
         if matches!(job.cause, Cause::Recache | Cause::Warmup) {
             let key = self.routes.load().key(&job.url).in_dimension(job.dimension);

@@ -57,7 +57,7 @@ impl Engine {
     /// For a peer of `route`, which takes nothing but a marked response.
     pub async fn answer_peer(self: &Arc<Self>, route: &str, url: Url, request: request::Parts) -> Response<Body> {
         let routes = self.routes();
-        let rule = routes.rule(&url).filter(|rule| rule.site.shared_as.as_deref() == Some(route));
+        let rule = routes.rule(&url).filter(|rule| rule.site.is_shared && rule.site.route == route);
         let Some(rule) =
             rule.filter(|rule| bypass(&request.method, &url, &request.headers, false, &rule.spec).is_none())
         else {
@@ -67,6 +67,7 @@ impl Engine {
         let mut exchange = Exchange::new(Arc::clone(self), Arc::clone(rule), &url, dimension, request);
         (exchange.asked_at, exchange.ask.directives.no_transform) = (Some(clock::now()), true);
         let (mut response, outcome) = exchange.answer().await;
+        outcome.record(Some(rule));
         if let Ok(status) = outcome.cache_status().replacen("pannier", "pannier-peer", 1).try_into() {
             response.headers_mut().insert(OUTCOME, status);
         }
@@ -92,7 +93,7 @@ impl Exchange {
 
     /// The owner's copy as if it came from the origin, with [`Copied`] among its extensions.
     pub async fn ask_peer(&self) -> Option<(Response<Body>, Timing)> {
-        let route = self.rule.site.shared_as.as_deref().filter(|_| self.may_ask_peer())?;
+        let route = Some(&self.rule.site.route).filter(|_| self.rule.site.is_shared && self.may_ask_peer())?;
         let owner = self.engine.peers.page_owner(route, self.key.as_str())?;
         let (mut request, asked_at) = (self.request.clone(), clock::now());
         conditional::set_validators(&mut request.headers, None);

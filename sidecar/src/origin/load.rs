@@ -1,15 +1,15 @@
 //! How busy and how slow the application is, from each request until its response's head.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Instant;
+
+use crate::metrics::ORIGIN_SECONDS;
 
 #[derive(Default)]
 pub struct Load {
     /// The clients' requests that wait for it.
     pub live: Arc<AtomicU32>,
-    requests: AtomicU64,
-    micros: AtomicU64,
 }
 
 impl Load {
@@ -20,7 +20,7 @@ impl Load {
 
     /// The requests so far, and the microseconds that they took.
     pub fn totals(&self) -> (u64, u64) {
-        (self.requests.load(Ordering::Relaxed), self.micros.load(Ordering::Relaxed))
+        (ORIGIN_SECONDS.get_sample_count(), (ORIGIN_SECONDS.get_sample_sum() * 1e6) as u64)
     }
 }
 
@@ -33,7 +33,6 @@ pub(super) struct Measured<'a> {
 impl Drop for Measured<'_> {
     fn drop(&mut self) {
         self.load.live.fetch_sub(self.is_live.into(), Ordering::Relaxed);
-        self.load.requests.fetch_add(1, Ordering::Relaxed);
-        self.load.micros.fetch_add(self.began.elapsed().as_micros() as u64, Ordering::Relaxed);
+        ORIGIN_SECONDS.observe(self.began.elapsed().as_secs_f64());
     }
 }

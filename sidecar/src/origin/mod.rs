@@ -1,7 +1,7 @@
 //! Requests to the application, over pooled connections.
 
 mod caller;
-pub mod connect;
+mod connect;
 mod grpc;
 mod load;
 mod stream;
@@ -31,6 +31,7 @@ use self::upload::Upload;
 use crate::body::{self, Body};
 use crate::policy::coding;
 use crate::policy::fields::members;
+use crate::spans;
 
 /// The most header fields in one message, and the most bytes in a response's head.
 pub const MAX_FIELDS: usize = 256;
@@ -108,14 +109,17 @@ impl Origin {
         head.uri =
             Uri::builder().scheme(to.scheme.clone()).authority(to.authority.clone()).path_and_query(target).build()?;
         coding::restore_etags(&mut head.headers);
+        let span = spans::client(&mut head, "origin");
         // gRPC has deadlines of its own, and streams that are silent for hours.
-        let (mut response, idle) = match caller.filter(|_| is_grpc(head.version, &head.headers)) {
-            Some(caller) => (Box::pin(caller.channel.send(&self.http2, to, head, body)).await?, Duration::MAX),
+        let (sent, idle) = match caller.filter(|_| is_grpc(head.version, &head.headers)) {
+            Some(caller) => (Box::pin(caller.channel.send(&self.http2, to, head, body)).await, Duration::MAX),
             None => {
                 let _measured = self.load.begin(caller.is_some());
-                (self.send_http1(head, body, caller).await?, self.timeouts.idle)
+                (self.send_http1(head, body, caller).await, self.timeouts.idle)
             }
         };
+        spans::record_status(&span, sent.as_ref().ok().map(Response::status), 400);
+        let mut response = sent?;
         *response.version_mut() = Version::HTTP_11;
         remove_hop_by_hop(response.headers_mut());
         if !response.headers().contains_key(DATE)

@@ -18,6 +18,7 @@ use self::tls::Credentials;
 use crate::body::{self, Body};
 use crate::origin::remove_hop_by_hop;
 use crate::policy::object::SLOTS;
+use crate::{metrics, spans};
 
 /// The fields of a request to a peer: what it is for, the route, and the asker's pod.
 pub const KIND: &str = "pannier-kind";
@@ -142,6 +143,7 @@ impl Peers {
             response = self.request(to, route, kind, head, body, idle) => response,
             error = gone => Err(error),
         };
+        metrics::PEER_REQUESTS.with_label_values(&[if response.is_ok() { "answered" } else { "failed" }]).inc();
         response.inspect_err(|error| {
             if self.failed_at.lock().insert(to.uid.clone(), Instant::now()).is_none_or(|at| at.elapsed() >= SHUNNED) {
                 tracing::warn!(peer = %to.address, "a peer does not answer: {error}");
@@ -172,7 +174,9 @@ impl Peers {
         for (name, value) in [(KIND, kind), (ROUTE, route), (ASKER, &own.uid)] {
             head.headers.insert(name, HeaderValue::from_str(value).map_err(io::Error::other)?);
         }
+        let span = if kind == "ping" { tracing::Span::none() } else { spans::client(&mut head, "peer") };
         let sent = own.client.request(Request::from_parts(head, body)).await;
+        spans::record_status(&span, sent.as_ref().ok().map(Response::status), 400);
         let mut response = sent.map_err(|error| io::Error::other(format!("{:#}", anyhow::Error::new(error))))?;
         if response.status() == StatusCode::FORBIDDEN && response.headers().contains_key(KIND) {
             return Err(io::Error::other("it does not know this sidecar as a member"));

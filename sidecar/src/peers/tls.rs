@@ -14,6 +14,7 @@ use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::client::legacy::connect::dns::Name;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use pannier_crds::sync::{Identity, peer_name};
+use pannier_crds::tls::provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
@@ -21,7 +22,7 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use super::Groups;
 use crate::body::Body;
-use crate::origin::{MAX_FIELDS, MAX_HEAD, connect};
+use crate::origin::{MAX_FIELDS, MAX_HEAD};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const POOL_IDLE: Duration = Duration::from_secs(30);
@@ -36,11 +37,10 @@ impl Credentials {
     pub fn new(identity: &Identity, roots: &RootCertStore, groups: Arc<ArcSwap<Groups>>) -> anyhow::Result<Self> {
         let chain = vec![CertificateDer::from_pem_slice(identity.certificate.as_bytes())?];
         let key = PrivateKeyDer::from_pem_slice(identity.key.as_bytes())?;
-        let verifier =
-            WebPkiClientVerifier::builder_with_provider(roots.clone().into(), connect::provider()).build()?;
-        let server = ServerConfig::builder_with_provider(connect::provider()).with_safe_default_protocol_versions()?;
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone().into(), provider()).build()?;
+        let server = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
         let server = server.with_client_cert_verifier(verifier).with_single_cert(chain.clone(), key.clone_key())?;
-        let client = ClientConfig::builder_with_provider(connect::provider()).with_safe_default_protocol_versions()?;
+        let client = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
         let client = client.with_root_certificates(roots.clone()).with_client_auth_cert(chain, key)?;
 
         let mut tcp = HttpConnector::new_with_resolver(Directory(groups));

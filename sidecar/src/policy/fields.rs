@@ -91,6 +91,11 @@ pub fn is_event_stream(content_type: &[u8]) -> bool {
     name.eq_ignore_ascii_case(b"text/event-stream") || name.eq_ignore_ascii_case(b"multipart/x-mixed-replace")
 }
 
+/// Whether the field names a trace, which is one request's alone.
+pub fn is_trace(name: &HeaderName) -> bool {
+    ["traceparent", "tracestate", "traceresponse", "b3"].contains(&name.as_str()) || name.as_str().starts_with("x-b3-")
+}
+
 /// Matches `name` against a pattern in which `*` stands for any characters.
 pub fn wildcard_matches(pattern: &str, name: &str) -> bool {
     let Some((first, rest)) = pattern.split_once('*') else { return pattern == name };

@@ -1,11 +1,11 @@
 //! The head of a stored response, with what the policy needs of it worked out once.
 
 use http::header::{AGE, CONTENT_LENGTH, DATE, ETAG, EXPIRES, LAST_MODIFIED, SET_COOKIE};
-use http::{HeaderMap, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::cache_control::Directives;
-use super::fields::{date, delta_seconds, members, split_once};
+use super::fields::{date, delta_seconds, is_trace, members, split_once};
 use super::vary::Variant;
 use super::{coding, tags};
 use crate::clock::Millis;
@@ -93,6 +93,10 @@ pub fn sets_cookie(response: &HeaderMap) -> bool {
     response.contains_key(SET_COOKIE) || response.contains_key("set-cookie2")
 }
 
+fn is_trace_line(name: &HeaderName, value: &HeaderValue) -> bool {
+    is_trace(name) || (name == "server-timing" && value.to_str().is_ok_and(|text| text.contains("traceparent")))
+}
+
 impl Head {
     pub fn new(status: StatusCode, received: &HeaderMap, timing: Timing, variant: Variant) -> Self {
         let directives = Directives::of_response(received);
@@ -100,6 +104,7 @@ impl Head {
         for (name, value) in received {
             // A copy, since the original keeps the connection's whole read buffer alive.
             if !NEVER_STORED.contains(&name.as_str())
+                && !is_trace_line(name, value)
                 && !directives.no_cache_fields.contains(name)
                 && let Ok(value) = HeaderValue::from_bytes(value.as_bytes())
             {

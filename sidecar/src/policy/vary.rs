@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderName};
 
 use super::coding::Coding;
 use super::context::{self, Canonical};
-use super::fields::members;
+use super::fields::{is_trace, members};
 
 /// The most variants kept for one URL; the oldest gives way.
 pub const MAX_VARIANTS: usize = 32;
@@ -67,7 +67,7 @@ impl<'a> Selecting<'a> {
         }
         names.sort_unstable_by(|a, b| a.as_str().cmp(b.as_str()));
         names.dedup();
-        names.retain(|name| !self.is_classified || name != USER_AGENT);
+        names.retain(|name| !is_trace(name) && (!self.is_classified || name != USER_AGENT));
         Some(Variant { digest: self.digest(&names, None), names, canonical: None })
     }
 

@@ -1,5 +1,6 @@
 //! The proxy port: reads each request as HTTP says to, and hands it to the APIs or the engine.
 
+mod observed;
 pub mod server;
 mod socket;
 mod tunnel;
@@ -17,7 +18,9 @@ use hyper::body::Incoming;
 use pannier_crds::url::Url;
 use tokio_util::sync::CancellationToken;
 use tower_service::Service;
+use tracing::Instrument;
 
+use self::observed::Observed;
 use crate::api::{Api, Peer, methods};
 use crate::body::{self, Body};
 use crate::engine::{Engine, Outcome, respond};
@@ -32,10 +35,24 @@ pub struct Proxy {
     pub stop: CancellationToken,
     /// Clients are to take their next request elsewhere. It fires with `stop`, or before.
     pub draining: CancellationToken,
+    pub logs_access: bool,
 }
 
 impl Proxy {
-    async fn handle(&self, client: IpAddr, caller: &Arc<Caller>, mut request: Request<Incoming>) -> Response<Body> {
+    fn is_observed(&self) -> bool {
+        self.logs_access || pannier_telemetry::is_tracing()
+    }
+
+    async fn handle(&self, client: IpAddr, caller: &Arc<Caller>, request: Request<Incoming>) -> Response<Body> {
+        if !self.is_observed() {
+            return self.answer(client, caller, request).await;
+        }
+        let observed = Observed::begin(&request, client, self.logs_access);
+        let response = Box::pin(self.answer(client, caller, request)).instrument(observed.span.clone()).await;
+        observed.follow(response)
+    }
+
+    async fn answer(&self, client: IpAddr, caller: &Arc<Caller>, mut request: Request<Incoming>) -> Response<Body> {
         let refuse = |status, why: &str| Outcome::Local.mark(respond::text(status, &format!("pannier: {why}")));
         if request.method() == Method::CONNECT {
             return refuse(StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy");

@@ -56,6 +56,8 @@ pub struct Job {
     pub cause: Cause,
     /// The route's, or 0.
     pub host_id: u32,
+    /// Of the request that caused it.
+    pub traceparent: Option<String>,
 }
 
 /// Why a job stored nothing.

@@ -44,7 +44,7 @@ pub struct Queue {
     is_empty: bool,
 }
 
-type Row = (i64, i64, u32, String, String, String, u32, String, String, u32);
+type Row = (i64, i64, u32, String, String, String, u32, String, String, u32, Option<String>);
 
 async fn connect(options: SqliteConnectOptions, dir: &Path) -> Result<SqliteConnection, DiskError> {
     let mut connection = options
@@ -130,14 +130,23 @@ impl Queue {
         priority: Priority,
         batch: Option<&str>,
     ) -> Result<Option<i64>, DiskError> {
-        let insert = "INSERT INTO jobs (host, path, query, dimension, recipe, cause, host_id, priority, batch, due_at) \
-             SELECT value ->> 0, value ->> 1, value ->> 2, value ->> 3, value ->> 4, value ->> 5, value ->> 6, ?, ?, ? \
+        let insert = "INSERT INTO jobs (host, path, query, dimension, recipe, cause, host_id, trace, priority, batch, due_at) \
+             SELECT value ->> 0, value ->> 1, value ->> 2, value ->> 3, value ->> 4, value ->> 5, value ->> 6, value ->> 7, ?, ?, ? \
              FROM json_each(?) WHERE true ON CONFLICT DO UPDATE SET attempts = 0, revision = revision + 1, \
              cause = iif(excluded.priority <= priority, excluded.cause, cause), priority = min(priority, excluded.priority), \
              due_at = min(due_at, excluded.due_at), batch = coalesce(batch, excluded.batch) RETURNING id";
         let used = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size";
         let row = |job: &Job| {
-            json!([job.url.host, job.url.path, job.url.query, job.dimension, job.recipe, job.cause, job.host_id])
+            json!([
+                job.url.host,
+                job.url.path,
+                job.url.query,
+                job.dimension,
+                job.recipe,
+                job.cause,
+                job.host_id,
+                job.traceparent
+            ])
         };
         let (budget, mut last) = (self.budget, 0);
         let mut transaction = self.connection().await?.begin().await?;
@@ -161,7 +170,7 @@ impl Queue {
         if self.is_empty {
             return Vec::new();
         }
-        let sql = "SELECT id, revision, attempts, host, path, query, dimension, recipe, cause, host_id FROM jobs \
+        let sql = "SELECT id, revision, attempts, host, path, query, dimension, recipe, cause, host_id, trace FROM jobs \
              WHERE due_at <= ? AND id NOT IN (SELECT value FROM json_each(?)) AND (? OR cause <> 'invalidate') \
              ORDER BY priority, due_at, id LIMIT ?";
         let rows = async {
@@ -170,15 +179,16 @@ impl Queue {
                 query.bind(with_recrawls).bind(count as i64).fetch_all(self.connection().await?).await?;
             let any = sqlx::query("SELECT 1 FROM jobs LIMIT 1");
             self.is_empty = rows.is_empty() && any.fetch_optional(self.connection().await?).await?.is_none();
-            let queued = |(id, revision, attempts, host, path, query, dimension, recipe, cause, host_id): Row| {
-                let (url, cause) = (Url { host, path, query }, serde_json::from_value(cause.into())?);
-                Ok(Queued {
-                    id,
-                    revision,
-                    attempts,
-                    job: Job { url, dimension, recipe: recipe.into(), cause, host_id },
-                })
-            };
+            let queued =
+                |(id, revision, attempts, host, path, query, dimension, recipe, cause, host_id, traceparent): Row| {
+                    let (url, cause) = (Url { host, path, query }, serde_json::from_value(cause.into())?);
+                    Ok(Queued {
+                        id,
+                        revision,
+                        attempts,
+                        job: Job { url, dimension, recipe: recipe.into(), cause, host_id, traceparent },
+                    })
+                };
             rows.into_iter().map(queued).collect()
         };
         let rows = rows.await;

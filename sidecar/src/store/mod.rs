@@ -27,6 +27,7 @@ use bytes::Bytes;
 use http::HeaderName;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
+use tracing::Instrument;
 
 use self::budget::{Budget, Lease};
 pub use self::census::Census;
@@ -98,6 +99,7 @@ pub struct Store {
     ram: Ram,
     locked: Arc<Mutex<Locked>>,
     disk: Option<Arc<Disk>>,
+    wants_disk: bool,
     /// For bodies on their way in, and entries on their way to disk.
     transit: Arc<Budget>,
     /// For every body in RAM, including those that are evicted but that a slow client is still reading.
@@ -113,6 +115,7 @@ impl Store {
         let locked = Arc::new(Mutex::new(Locked { index: Index::default(), fence: Fence::new(purge_log) }));
         let follower = Arc::clone(&locked);
         let on_change = Box::new(move |change| follower.lock().index.follow(change));
+        let wants_disk = disk > 0;
         let disk = match disk {
             0 => None,
             _ => match Disk::open(data_dir, disk, purge_queue, on_change).await {
@@ -127,6 +130,7 @@ impl Store {
             ram: Ram::new(memory - transit - purge_log - purge_queue - memory / 8, memory / 8),
             locked,
             disk,
+            wants_disk,
             transit: Budget::new(transit),
             resident: Budget::new(memory),
             max_ram_body: (memory / 16).min(MAX_RAM_BODY),
@@ -184,6 +188,14 @@ impl Store {
     }
 
     pub async fn lookup(&self, key: &Key, request: Selecting<'_>) -> Option<Found> {
+        if let found @ Some(_) = self.peek(key, request) {
+            return found;
+        }
+        self.disk.as_ref()?;
+        self.read(key, request).instrument(tracing::info_span!("disk read")).await
+    }
+
+    async fn read(&self, key: &Key, request: Selecting<'_>) -> Option<Found> {
         let (entry, loaded) = match self.ram.get(key, request) {
             Some(entry) => (entry, false),
             None => (self.load(key, request).await?, true),

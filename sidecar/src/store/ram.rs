@@ -161,6 +161,9 @@ impl Ram {
         let evicted = std::mem::take(&mut *self.evicted.lock());
         for (key, variants, cause) in evicted {
             if index.holds(&key, &variants) {
+                if cause == RemovalCause::Size {
+                    crate::metrics::EVICTIONS.with_label_values(&["memory"]).inc_by(variants.len() as u64);
+                }
                 let is_lost = !index.remove(&key)
                     && key.is_object()
                     && cause == RemovalCause::Size

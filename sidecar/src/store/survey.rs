@@ -46,6 +46,10 @@ impl Store {
         self.disk.as_ref().is_some_and(|disk| disk.is_open())
     }
 
+    pub fn lacks_disk(&self) -> bool {
+        self.wants_disk && !self.has_disk()
+    }
+
     /// The first few keys of either tier in `range`, in order.
     pub async fn keys(&self, range: &Range<Key>) -> Vec<Key> {
         let mut keys = BTreeSet::new();

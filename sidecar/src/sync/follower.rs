@@ -15,15 +15,17 @@ use pannier_crds::purge::{CachePurgeSpec, Target};
 use pannier_crds::route::{CacheRouteSpec, Route};
 use pannier_crds::sync::{AssignedPurge, AssignedRoute, Assignment, Cursor, Identity, Report, Revision, Sharing};
 use pannier_crds::yaml;
+use pannier_telemetry::trace;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
+use tracing::Instrument;
 
 use crate::engine::{Engine, Order, Outbox, Refresh};
 use crate::objects::{Holdings, Objects};
 use crate::policy::head::Cause;
 use crate::state_file::StateFile;
 use crate::store::{Kind, Selection};
-use crate::{clock, peers};
+use crate::{clock, metrics, peers};
 
 /// What injection says of the pod.
 pub struct Pod {
@@ -190,7 +192,10 @@ impl Follower {
             (Selection::hard(vec![Target::All]), false)
         });
         let refresh = refreshes.then_some(Refresh { cause: Cause::Purge, batch: None, fallback: None });
-        self.engine.purge(Order { refresh, ..Order::new(selection, "CachePurge", purge.name.clone()) }).await.ok()
+        let order = Order { refresh, ..Order::new(selection, "CachePurge", purge.name.clone()) };
+        let span = tracing::info_span!("apply", otel.kind = "consumer");
+        trace::set_parent(&span, purge.traceparent.as_deref());
+        async { self.engine.purge(order).await.ok() }.instrument(span).await
     }
 
     async fn share(&mut self, sharing: Option<(Sharing, Identity)>) -> anyhow::Result<()> {
@@ -227,7 +232,7 @@ impl Follower {
                 "{upstream} is not this pod's application; list it in the pod's annotation pannier.dev/allow-upstreams"
             )));
         }
-        Ok(Route { shared_as: spec.shared.then(|| assigned.name.clone()), ..route })
+        Ok(Route { name: assigned.name.clone(), ..route })
     }
 
     /// Purges that name a route did not come here for the hosts that it is only now bringing.
@@ -263,6 +268,7 @@ impl Follower {
             }
             Err(fault) => tracing::error!("keeping the last good routes: {fault}"),
         }
+        metrics::CONFIG_REJECTED.with_label_values(&["routes"]).set(result.is_err().into());
         self.offered = (assigned, Some(result));
     }
 }

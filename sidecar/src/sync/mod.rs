@@ -18,7 +18,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsConnector;
 
 pub use self::follower::{Follower, Pod};
-use crate::origin::connect;
+use crate::metrics;
 
 const MAX_MESSAGE: usize = 64 << 20;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -46,15 +46,17 @@ impl Operator {
         let name = ServerName::try_from(host.to_owned()).context("--operator has no valid host")?;
         let mut roots = rustls::RootCertStore::empty();
         roots.add(CertificateDer::from_pem_slice(ca.as_bytes()).context("--operator-ca is not a PEM certificate")?)?;
-        Ok(Self { address, name, tls: Arc::new(connect::tls(roots.clone())?).into(), roots, token_file })
+        Ok(Self { address, name, tls: Arc::new(pannier_crds::tls::client(roots.clone())?).into(), roots, token_file })
     }
 
     /// Keeps `follower` in sync for good.
     pub async fn lead(self, mut follower: Follower) {
         let (mut backoff, mut last_fault, mut standbys) = (MIN_BACKOFF, String::new(), 0);
+        metrics::OUT_OF_SYNC.set(1);
         loop {
             let began = Instant::now();
             let Err(error) = self.stream(&mut follower).await;
+            metrics::OUT_OF_SYNC.set(1);
             standbys = if error.is::<Standby>() { standbys + 1 } else { 0 };
             if standbys % QUICK_TRIES != 0 {
                 continue;
@@ -83,16 +85,17 @@ impl Operator {
         sync::send(&mut writer, &hello).await?;
         loop {
             tokio::select! {
-                message = receiver.receive() => match message? {
-                    FromOperator::Assigned(assignment) => {
-                        follower.apply(*assignment).await?;
-                        answered += 1;
-                    }
-                    FromOperator::Standby => bail!(Standby),
-                    FromOperator::Refused(why) => bail!("the operator refused this sidecar: {why}"),
-                },
-                () = follower.outbox.due(), if answered > 0 => {}
-            }
+                           message = receiver.receive() => match message? {
+                               FromOperator::Assigned(assignment) => {
+                                   follower.apply(*assignment).await?;
+                                   answered += 1;
+            metrics::OUT_OF_SYNC.set(0);
+                               }
+                               FromOperator::Standby => bail!(Standby),
+                               FromOperator::Refused(why) => bail!("the operator refused this sidecar: {why}"),
+                           },
+                           () = follower.outbox.due(), if answered > 0 => {}
+                       }
             sync::send(&mut writer, &follower.report(answered).await).await?;
         }
     }

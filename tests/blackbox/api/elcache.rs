@@ -243,7 +243,7 @@ async fn the_stats_and_the_metrics_count_what_happened() {
     for line in [
         "elcache_get_latency_ms_bucket{le=\"+Inf\"} 4",
         "elcache_put_latency_ms_count 1",
-        "pannier_requests_total{outcome=\"miss\"} 1",
+        "pannier_requests_total{outcome=\"miss\",route=\"default\"} 1",
     ] {
         assert!(text.contains(line), "{text}");
     }

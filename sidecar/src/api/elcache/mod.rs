@@ -5,6 +5,7 @@ mod status;
 mod values;
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use axum::Router;
 use axum::body::Body;
@@ -109,12 +110,14 @@ pub async fn handle(api: &Arc<Api>, request: Request) -> Response {
     }
     let is_read = route == Route::Value && [Method::GET, Method::HEAD].contains(request.method());
     let is_counted = route == Route::Value && !matches!(peer, Peer::Replica);
-    let measured = is_counted.then(|| api.metrics.objects.begin(request.method()));
+    let (began, method) = (Instant::now(), request.method().clone());
     let response = match dispatch(api, peer, route, &name, request).await {
         Err(Fault::NoOwner) if is_read => values::miss(),
         answer => answer.into_response(),
     };
-    measured.inspect(|measured| measured.end(&response));
+    if is_counted {
+        status::count(&method, &response, began);
+    }
     response
 }
 

@@ -31,9 +31,7 @@ pub async fn handle(api: &Api, name: &[u8], key: &Key, request: Request) -> Resu
         Method::PATCH | Method::PUT => {
             let upload = objects.upload(key).await?;
             let (offset, length) = place(&request, upload.blob.len)?;
-            api.metrics
-                .objects
-                .bytes_written
+            crate::metrics::OBJECT_BYTES_WRITTEN
                 .inc_by(objects.write(&upload, offset, length, request.into_body()).await?);
             let percent = u128::from(upload.written()) * 100 / u128::from(upload.blob.len);
             Ok((StatusCode::ACCEPTED, [("x-elcache-completion", format!("{percent}%"))]).into_response())

@@ -1,11 +1,12 @@
 //! `/stats` and `/cluster`.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use axum::extract::{ConnectInfo, State};
 use axum::response::Response;
-use http::{HeaderMap, Request, StatusCode};
+use http::header::CONTENT_LENGTH;
+use http::{HeaderMap, Method, Request, StatusCode};
 use http_body_util::BodyExt;
 use pannier_crds::sync::Member;
 use serde_json::json;
@@ -14,6 +15,8 @@ use super::denial;
 use crate::api::{Api, Peer, reply};
 use crate::body::Body;
 use crate::config::tokens::Scope;
+use crate::metrics::*;
+use crate::policy::fields::number;
 
 const PATIENCE: Duration = Duration::from_secs(1);
 
@@ -22,16 +25,32 @@ pub fn usage(api: &Api) -> [(u64, u64); 2] {
     api.engine.store.object_usage()
 }
 
+/// Takes note of the answer to a request for a value.
+pub fn count(method: &Method, response: &Response, began: Instant) {
+    let millis = began.elapsed().as_secs_f64() * 1000.0;
+    let outcome = match (method, response.status()) {
+        (&Method::PUT | &Method::POST, _) => return OBJECT_PUT_MS.observe(millis),
+        (&Method::GET, StatusCode::OK) => &OBJECT_HITS,
+        (&Method::GET, StatusCode::PARTIAL_CONTENT) => &OBJECT_PARTIAL_HITS,
+        (&Method::GET, StatusCode::NOT_FOUND) => &OBJECT_MISSES,
+        _ => return,
+    };
+    outcome.inc();
+    OBJECT_GET_MS.observe(millis);
+    let length = response.headers().get(CONTENT_LENGTH).filter(|_| response.status().is_success());
+    OBJECT_BYTES_READ.inc_by(length.and_then(|length| number(length.as_bytes())).unwrap_or(0));
+}
+
 pub async fn stats(State(api): State<Arc<Api>>, ConnectInfo(peer): ConnectInfo<Peer>, headers: HeaderMap) -> Response {
-    let (counts, store) = (&api.metrics.objects, &api.engine.store);
+    let store = &api.engine.store;
     let (census, [memory, disk]) = (store.object_census(), usage(&api));
-    let [hits, partial_hits, misses] = [&counts.hits, &counts.partial_hits, &counts.misses].map(|count| count.get());
+    let [hits, partial_hits, misses] = [&OBJECT_HITS, &OBJECT_PARTIAL_HITS, &OBJECT_MISSES].map(|count| count.get());
     let stats = json!({
         "hits": hits,
         "misses": misses,
         "partial_hits": partial_hits,
-        "bytes_read": counts.bytes_read.get(),
-        "bytes_written": counts.bytes_written.get(),
+        "bytes_read": OBJECT_BYTES_READ.get(),
+        "bytes_written": OBJECT_BYTES_WRITTEN.get(),
         "evictions": store.object_evictions(),
         "entry_count": census.keys,
         "size_bytes": census.bytes,

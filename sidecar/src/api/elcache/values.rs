@@ -52,7 +52,7 @@ pub async fn handle(api: &Api, key: &Key, request: Request) -> Result<Response, 
                     "with both No-Memory and No-Disk there is nowhere to keep the value".into(),
                 ));
             }
-            api.metrics.objects.bytes_written.inc_by(api.objects.put(key, &head.headers, body, to_disk).await?);
+            crate::metrics::OBJECT_BYTES_WRITTEN.inc_by(api.objects.put(key, &head.headers, body, to_disk).await?);
             Ok(StatusCode::CREATED.into_response())
         }
         Method::DELETE => {

@@ -176,6 +176,7 @@ impl Applier {
             if victims.is_empty() {
                 break;
             }
+            crate::metrics::EVICTIONS.with_label_values(&["disk"]).inc_by(victims.len() as u64);
             self.unlinked.extend(self.index.delete(&victims).await?);
             self.checkpoint().await?;
         }

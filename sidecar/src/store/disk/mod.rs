@@ -311,6 +311,7 @@ impl Disk {
 
     /// Logs a fault, at most once in ten seconds.
     fn complain(&self, what: &str, error: &dyn Display) {
+        crate::metrics::DISK_FAULTS.inc();
         let period = clock::now() / 10_000;
         if self.complained_at.swap(period, Ordering::Relaxed) != period {
             tracing::warn!(%error, "the disk tier {what}");
