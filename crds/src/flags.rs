@@ -13,7 +13,8 @@ use crate::url::Upstream;
 type Check = fn(&str) -> Result<(), String>;
 
 /// Each is the flag `--NAME`, the variable `PANNIER_NAME` and the annotation `pannier.dev/NAME`.
-pub const PER_POD: [(&str, Check); 17] = [
+pub const PER_POD: [(&str, Check); 18] = [
+    ("threads", |text| threads(text).map(drop)),
     ("access-log", switch),
     ("log-format", |text| LogFormat::parse(text).map(drop)),
     ("default-ttl", |text| units::duration(text).map(drop)),
@@ -45,6 +46,11 @@ pub fn timeout(text: &str) -> Result<Duration, String> {
 pub fn count(text: &str) -> Result<u32, String> {
     let count = text.trim().parse().ok().filter(|count| (1..=10_000_000).contains(count));
     count.ok_or_else(|| format!("{text:?} is not a whole number from 1 to 10000000"))
+}
+
+pub fn threads(text: &str) -> Result<usize, String> {
+    let count = text.trim().parse().ok().filter(|count| (1..=256).contains(count));
+    count.ok_or_else(|| format!("{text:?} is not a whole number from 1 to 256"))
 }
 
 pub fn header_name(name: &str) -> Result<HeaderName, String> {

@@ -51,6 +51,9 @@ pub fn cut(mut body: Body, mut skip: u64, mut count: Option<u64>, checksum: Opti
 
 /// A body from the network, which fails once it has been silent for `idle`.
 pub fn received(body: Incoming, idle: Duration) -> Body {
+    if hyper::body::Body::is_end_stream(&body) {
+        return Body::default();
+    }
     Body::new(Received { body, stall: Stall::new(idle) })
 }
 

@@ -22,3 +22,4 @@ pub mod state_file;
 pub mod store;
 pub mod sync;
 pub mod warmup;
+pub mod zero_copy;

@@ -6,6 +6,7 @@ mod clients;
 mod collapsing;
 mod commands;
 mod compression;
+mod connections;
 mod faults;
 mod instant;
 mod limits;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser};
 use http::HeaderName;
-use pannier_crds::flags::{LogFormat, Networks, PlainPurge, Upstreams, count, header_name, timeout};
+use pannier_crds::flags::{LogFormat, Networks, PlainPurge, Upstreams, count, header_name, threads, timeout};
 use pannier_crds::units;
 use pannier_crds::url::Upstream;
 
@@ -84,6 +84,16 @@ pub struct Limits {
     /// How many requests the application takes at once. Refreshes leave 30% of them free; clients are never held back.
     #[arg(long, env = "PANNIER_ORIGIN_SLOTS", value_name = "COUNT", default_value = "20", value_parser = count)]
     pub origin_slots: u32,
+    /// How many threads serve requests [default: one for each CPU that it may use, up to 4]
+    #[arg(long, env = "PANNIER_THREADS", value_name = "COUNT", value_parser = threads)]
+    threads: Option<usize>,
+}
+
+impl Limits {
+    /// A sidecar has no CPU limit of its own, and a thread for each core of a large node would only cost memory.
+    pub fn threads(&self) -> usize {
+        self.threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, |cpus| cpus.get().min(4)))
+    }
 }
 
 #[derive(Args)]

@@ -13,6 +13,7 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand};
 use pannier_crds::flags::LogFormat;
 use pannier_crds::route::Route;
+use tokio::runtime::Builder;
 
 use self::credentials::Credentials;
 use crate::config::file;
@@ -47,14 +48,18 @@ enum Command {
 }
 
 impl Cli {
-    pub async fn run(self) -> anyhow::Result<()> {
-        match &self.command {
-            Command::Serve(serve) => pannier_telemetry::start("pannier", "info", serve.log_format),
-            _ => pannier_telemetry::start("pannier", "warn", LogFormat::Text),
-        }
-        let ended = self.dispatch().await;
-        pannier_telemetry::stop().await;
-        ended
+    pub fn run(self) -> anyhow::Result<()> {
+        let (threads, level, format) = match &self.command {
+            Command::Serve(serve) => (serve.limits.threads(), "info", serve.log_format),
+            _ => (1, "warn", LogFormat::Text),
+        };
+        let mut runtime = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+        runtime.worker_threads(threads).enable_all().build()?.block_on(async {
+            pannier_telemetry::start("pannier", level, format);
+            let ended = self.dispatch().await;
+            pannier_telemetry::stop().await;
+            ended
+        })
     }
 
     async fn dispatch(self) -> anyhow::Result<()> {

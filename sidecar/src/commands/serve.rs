@@ -26,7 +26,7 @@ use crate::proxy::Proxy;
 use crate::scheduler::{Queue, Scheduler};
 use crate::store::{Options, Store};
 use crate::warmup::Warmer;
-use crate::{metrics, proxy, sync};
+use crate::{metrics, proxy, sync, zero_copy};
 
 /// How long readiness waits for the operator.
 const FIRST_SYNC: Duration = Duration::from_secs(5);
@@ -80,7 +80,7 @@ impl Serve {
         let tokens = Tokens::load(&self.apis, &credentials, other_tokens, operator.is_some()).await?;
 
         // Each connection may need another to the application.
-        let _ = rlimit::increase_nofile_limit(2 * u64::from(self.limits.max_connections) + 1024);
+        let _ = rlimit::increase_nofile_limit(2 * u64::from(self.limits.max_connections) + zero_copy::MAX_FILES + 1024);
         let listener =
             listen::tcp(self.listen.unwrap_or(SocketAddr::from((Ipv4Addr::LOCALHOST, 6180))), "--listen").await?;
         let admin = listen::tcp(self.admin_listen, "--admin-listen").await?;

@@ -53,6 +53,11 @@ pub(super) struct Lookup {
     pub found: Option<Found>,
 }
 
+pub(super) struct Lifetime {
+    pub age: Millis,
+    pub ttl: i64,
+}
+
 /// Whether `text` is `normal`, but for the case of its escapes, which no application tells apart.
 fn is_spelled(text: &str, normal: &str) -> bool {
     text.eq_ignore_ascii_case(normal)
@@ -62,13 +67,14 @@ impl Exchange {
     pub fn new(engine: Arc<Engine>, rule: Arc<Rule>, url: &Url, dimension: u32, request: request::Parts) -> Self {
         let key = rule.keying.key(url).in_dimension(dimension);
         let (path, query) = (request.uri.path(), request.uri.query().unwrap_or_default());
+        let is_keyed_whole = url.query.is_empty() || key.query() == url.query;
         let spelling = match (is_spelled(path, &url.path), is_spelled(query, &url.query)) {
             (true, true) => String::new(),
-            (_, _) if key.query() == url.query => format!("{path}?{query}"),
+            (_, _) if is_keyed_whole => format!("{path}?{query}"),
             (true, false) => String::new(),
             (false, _) => format!("{path}?{}", key.query()),
         };
-        let (ask, is_keyed_whole) = (Ask::new(&request.headers, &rule.spec), key.query() == url.query);
+        let ask = Ask::new(&request.headers, &rule.spec);
         Self {
             engine,
             rule,
@@ -121,11 +127,17 @@ impl Exchange {
         may_share(head, ask) && Standing::new(head, None, ask, self.rule.supplied, clock::now()).is_servable()
     }
 
+    /// What can answer it from RAM, with no word from the origin.
+    pub fn usable_in_ram(&self) -> Option<(Found, Lifetime)> {
+        let found = self.engine.store.peek(&self.key, self.selecting())?;
+        let standing = self.standing(&found.entry);
+        let is_usable = may_share(&found.entry.head, &self.ask) && standing.is_usable();
+        let lifetime = Lifetime { age: standing.age, ttl: standing.ttl() };
+        is_usable.then_some((found, lifetime))
+    }
+
     pub async fn answer(self) -> Answer {
-        if let Some(found) = self.engine.store.peek(&self.key, self.selecting())
-            && may_share(&found.entry.head, &self.ask)
-            && self.standing(&found.entry).is_usable()
-        {
+        if let Some((found, _)) = self.usable_in_ram() {
             return self.hit(found);
         }
         // Boxed, so that a hit does not pay for the size of a miss.
@@ -133,6 +145,15 @@ impl Exchange {
     }
 
     async fn answer_slowly(self) -> Answer {
+        // The disk is not asked for a page that keeps proving uncacheable.
+        let is_unknown = self.engine.store.peek_head(&self.key, self.selecting()).is_none();
+        if is_unknown && self.is_typical() && !self.ask.directives.only_if_cached {
+            let (flights, id) = (&self.engine.flights, self.flight_id(&self.engine.store.vary(&self.key)));
+            if flights.is_unshared(&id) {
+                let lookup = Lookup { ticket: self.engine.store.ticket(), found: None };
+                return self.fetch(lookup, flights.solo(Some(id))).await;
+            }
+        }
         let mut lookup = self.lookup().await;
         if let Some(answer) = self.without_origin(&mut lookup) {
             return answer;
@@ -166,8 +187,12 @@ impl Exchange {
         self.ask.directives.only_if_cached.then(refusal)
     }
 
+    pub fn note_hit(&self, entry: &Arc<Entry>) {
+        self.refresh_ahead(entry, self.engine.activity.note_hit(entry));
+    }
+
     fn hit(&self, found: Found) -> Answer {
-        self.refresh_ahead(&found.entry, self.engine.activity.note_hit(&found.entry));
+        self.note_hit(&found.entry);
         let outcome = Outcome::Hit { ttl: self.standing(&found.entry).ttl(), from_disk: found.from_disk };
         (self.stored(&found.entry, found.body), outcome)
     }

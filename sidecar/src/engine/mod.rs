@@ -8,6 +8,7 @@ mod discovery;
 mod exchange;
 mod fetch;
 mod flights;
+mod hit;
 mod journal;
 mod outbox;
 mod outcome;
@@ -23,7 +24,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-use http::{Request, Response};
+use http::{HeaderMap, Request, Response};
 use hyper::body::Body as _;
 use pannier_crds::purge::Target;
 use pannier_crds::route::Route;
@@ -35,6 +36,7 @@ use self::compress::Compressor;
 use self::discovery::Discovery;
 use self::exchange::Exchange;
 use self::flights::Flights;
+pub use self::hit::Hit;
 pub use self::journal::Journal;
 pub use self::outbox::Outbox;
 pub use self::outcome::Outcome;
@@ -122,10 +124,7 @@ impl Engine {
         let (response, outcome) = match rule {
             Some(rule) => {
                 let (mut response, outcome) = self.answer_by(rule, &url, request, caller).await;
-                tags::strip(response.headers_mut(), rule.site.strip_tags);
-                if !rule.site.dimensions.is_empty() && !matches!(outcome, Outcome::Bypassed(_)) {
-                    fields::add_member(response.headers_mut(), http::header::VARY, "User-Agent");
-                }
+                finish(rule, outcome, response.headers_mut());
                 (response, outcome)
             }
             None => self.pass(&routes.defaults.upstream, request, caller, Bypass::NoRoute).await,
@@ -175,6 +174,14 @@ impl Engine {
             Ok(response) => (response, Outcome::Bypassed(why)),
             Err(error) => unreachable(upstream, error),
         }
+    }
+}
+
+/// What the route asks of every response.
+fn finish(rule: &Rule, outcome: Outcome, headers: &mut HeaderMap) {
+    tags::strip(headers, rule.site.strip_tags);
+    if !rule.site.dimensions.is_empty() && !matches!(outcome, Outcome::Bypassed(_)) {
+        fields::add_member(headers, http::header::VARY, "User-Agent");
     }
 }
 

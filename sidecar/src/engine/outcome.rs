@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use http::header::ACCESS_CONTROL_EXPOSE_HEADERS;
-use http::{HeaderValue, Response, StatusCode};
+use http::header::{ACCESS_CONTROL_EXPOSE_HEADERS, CACHE_STATUS};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
 use crate::body::Body;
 use crate::config::Rule;
@@ -11,6 +11,8 @@ use crate::metrics::OUTCOMES;
 use crate::policy::fields;
 use crate::policy::request::Bypass;
 use crate::policy::storable::Refusal;
+
+const DECISION: HeaderName = HeaderName::from_static("x-wait0");
 
 /// Why a request that could use the cache went to the origin.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -92,38 +94,46 @@ impl Outcome {
     }
 
     pub fn mark(self, mut response: Response<Body>) -> Response<Body> {
-        let decision = HeaderValue::from_static(self.wait0(response.status()));
-        let headers = response.headers_mut();
-        let exposed = match ["x-wait0-revalidated-at", "x-wait0-discovered-by"].map(|name| headers.contains_key(name)) {
+        self.mark_decision(response.status(), response.headers_mut());
+        let mut status = String::with_capacity(64);
+        self.write_cache_status(&mut status);
+        if let Ok(status) = HeaderValue::try_from(status) {
+            response.headers_mut().append(CACHE_STATUS, status);
+        }
+        response
+    }
+
+    pub(super) fn mark_decision(self, status: StatusCode, headers: &mut HeaderMap) {
+        let has = |wanted| headers.keys().any(|name| name.as_str() == wanted);
+        let exposed = match ["x-wait0-revalidated-at", "x-wait0-discovered-by"].map(has) {
             [false, false] => "X-Wait0",
             [false, true] => "X-Wait0, X-Wait0-Discovered-By",
             [true, false] => "X-Wait0, X-Wait0-Revalidated-At, X-Wait0-Revalidated-By",
             [true, true] => "X-Wait0, X-Wait0-Revalidated-At, X-Wait0-Revalidated-By, X-Wait0-Discovered-By",
         };
         fields::add_member(headers, ACCESS_CONTROL_EXPOSE_HEADERS, exposed);
-        headers.insert("x-wait0", decision);
-        if let Ok(status) = HeaderValue::try_from(self.cache_status()) {
-            headers.append("cache-status", status);
-        }
-        response
+        headers.insert(DECISION, HeaderValue::from_static(self.wait0(status)));
     }
 
     /// RFC 9211.
-    pub(super) fn cache_status(self) -> String {
-        match self {
+    pub(super) fn write_cache_status(self, text: &mut String) {
+        let mut digits = itoa::Buffer::new();
+        let parameters: &[&str] = match self {
             Self::Hit { ttl, from_disk } => {
-                format!("pannier; hit; ttl={ttl}; detail={}", if from_disk { "disk" } else { "memory" })
+                &["hit; ttl=", digits.format(ttl), if from_disk { "; detail=disk" } else { "; detail=memory" }]
             }
-            Self::Revalidated(why) => format!("pannier; fwd={}; fwd-status=304", forward(why)),
-            Self::Fallback { ttl } => format!("pannier; fwd=stale; ttl={ttl}; detail=origin-failed"),
-            Self::Fetched(why, Ok(())) => format!("pannier; fwd={}; stored", forward(why)),
-            Self::Fetched(why, Err(refusal)) => format!("pannier; fwd={}; detail={}", forward(why), refused(refusal)),
-            Self::Collapsed(why) => format!("pannier; fwd={}; collapsed", forward(why)),
-            Self::Bypassed(Bypass::Method) => "pannier; fwd=method".into(),
-            Self::Bypassed(why) => format!("pannier; fwd=bypass; detail={}", bypassed(why)),
-            Self::Unreachable => "pannier; detail=origin-failed".into(),
-            Self::Local => "pannier; detail=local".into(),
-        }
+            Self::Revalidated(why) => &["fwd=", forward(why), "; fwd-status=304"],
+            Self::Fallback { ttl } => &["fwd=stale; ttl=", digits.format(ttl), "; detail=origin-failed"],
+            Self::Fetched(why, Ok(())) => &["fwd=", forward(why), "; stored"],
+            Self::Fetched(why, Err(refusal)) => &["fwd=", forward(why), "; detail=", refused(refusal)],
+            Self::Collapsed(why) => &["fwd=", forward(why), "; collapsed"],
+            Self::Bypassed(Bypass::Method) => &["fwd=method"],
+            Self::Bypassed(why) => &["fwd=bypass; detail=", bypassed(why)],
+            Self::Unreachable => &["detail=origin-failed"],
+            Self::Local => &["detail=local"],
+        };
+        text.push_str("pannier; ");
+        text.extend(parameters.iter().copied());
     }
 
     fn wait0(self, status: StatusCode) -> &'static str {

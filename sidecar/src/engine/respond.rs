@@ -37,7 +37,7 @@ impl Exchange {
     }
 
     /// The response without its body; a 304 if the client has it already.
-    fn bodiless(&self, head: &Head, length: Option<u64>) -> Response<Body> {
+    pub(super) fn bodiless(&self, head: &Head, length: Option<u64>) -> Response<Body> {
         let mut response = Response::new(Body::default());
         (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers.clone());
         if self.asked_at.is_none() {
@@ -88,8 +88,7 @@ impl Exchange {
         }
         let encoded = self.encoded(entry);
         if let Some((coding, bytes)) = &encoded {
-            coding.apply(response.headers_mut());
-            response.headers_mut().insert(CONTENT_LENGTH, bytes.len().into());
+            coding.apply(response.headers_mut(), bytes.len());
         }
         if is_get {
             *response.body_mut() =
@@ -114,7 +113,7 @@ impl Exchange {
     }
 
     /// The best of the compressed forms that are ready. If a better one is not, it is made for the next client.
-    fn encoded(&self, entry: &Arc<Entry>) -> Option<(Coding, Bytes)> {
+    pub(super) fn encoded(&self, entry: &Arc<Entry>) -> Option<(Coding, Bytes)> {
         let mut codings = entry.head.is_compressible.then(|| self.codings())?.peekable();
         self.engine.compressor.request(entry, *codings.peek()?);
         codings.find_map(|coding| Some((coding, entry.encoded(coding).get()?.clone())))

@@ -68,7 +68,9 @@ impl Engine {
         (exchange.asked_at, exchange.ask.directives.no_transform) = (Some(clock::now()), true);
         let (mut response, outcome) = exchange.answer().await;
         outcome.record(Some(rule));
-        if let Ok(status) = outcome.cache_status().replacen("pannier", "pannier-peer", 1).try_into() {
+        let mut status = String::new();
+        outcome.write_cache_status(&mut status);
+        if let Ok(status) = status.replacen("pannier", "pannier-peer", 1).try_into() {
             response.headers_mut().insert(OUTCOME, status);
         }
         if matches!(outcome, Outcome::Fallback { .. }) {

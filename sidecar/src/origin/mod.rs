@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use governor::{DefaultDirectRateLimiter, Quota};
-use http::header::{CONNECTION, DATE, EXPECT, HeaderName, TE, TRANSFER_ENCODING, UPGRADE};
+use http::header::{CONNECTION, DATE, EXPECT, HeaderName, TE, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Uri, Version, request, uri};
 use hyper::body::{Body as _, Incoming};
 use hyper_util::client::legacy::{self, Client};
@@ -194,15 +194,24 @@ impl Origin {
     }
 }
 
-/// Removes the fields that are about one connection (RFC 9110 7.6.1).
+/// Whether the field is about one connection (RFC 9110 7.6.1).
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(name.as_str(), "connection" | "keep-alive" | "proxy-connection" | "te" | "transfer-encoding" | "upgrade")
+}
+
+pub fn has_hop_by_hop(headers: &HeaderMap) -> bool {
+    headers.keys().any(is_hop_by_hop)
+}
+
+/// With those that `Connection` names.
 pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
-    let named: Vec<_> = members(headers, CONNECTION).filter_map(|name| HeaderName::from_bytes(name).ok()).collect();
+    let named = members(headers, CONNECTION).filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
+    let named: Vec<_> = named.filter_map(|name| HeaderName::from_bytes(name).ok()).collect();
     if headers.contains_key(TRANSFER_ENCODING) {
         headers.remove(http::header::CONTENT_LENGTH);
     }
-    for name in named.iter().chain(&[CONNECTION, TE, TRANSFER_ENCODING, UPGRADE]) {
+    named.iter().for_each(|name| drop(headers.remove(name)));
+    while let Some(name) = headers.keys().find(|name| is_hop_by_hop(name)).cloned() {
         headers.remove(name);
     }
-    headers.remove("keep-alive");
-    headers.remove("proxy-connection");
 }

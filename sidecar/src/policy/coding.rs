@@ -4,7 +4,8 @@
 use std::borrow::Cow;
 
 use http::header::{
-    ACCEPT_ENCODING, ACCEPT_RANGES, CONTENT_ENCODING, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH, IF_NONE_MATCH,
+    ACCEPT_ENCODING, ACCEPT_RANGES, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MATCH,
+    IF_NONE_MATCH,
 };
 use http::{HeaderMap, HeaderValue};
 
@@ -62,7 +63,8 @@ impl Coding {
     }
 
     /// Turns the fields of the plain response into those of the one in this coding.
-    pub fn apply(self, response: &mut HeaderMap) {
+    pub fn apply(self, response: &mut HeaderMap, length: usize) {
+        response.insert(CONTENT_LENGTH, length.into());
         response.insert(CONTENT_ENCODING, HeaderValue::from_static(self.name()));
         // Ranges are of the plain body.
         response.remove(ACCEPT_RANGES);
@@ -152,7 +154,7 @@ mod tests {
     fn a_marked_entity_tag_differs_and_is_restored() {
         for etag in ["\"a\"", "W/\"a-gzip\"", "bare"] {
             let mut response = headers(&format!("etag: {etag}"));
-            Coding::Gzip.apply(&mut response);
+            Coding::Gzip.apply(&mut response, 0);
             assert_ne!(response[ETAG], etag);
             assert_eq!(origin_etag(response[ETAG].as_bytes()), etag.as_bytes());
         }

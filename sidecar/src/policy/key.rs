@@ -1,5 +1,6 @@
 //! The cache key.
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -47,12 +48,12 @@ impl Keying {
 
     pub fn key(&self, url: &Url) -> Key {
         let host = if self.ignores_host { ANY_HOST } else { &url.host };
-        Key([&url.path, host, &self.settings, self.keyed_query(&url.query).as_str()].join(" ").into())
+        Key([&url.path, host, &self.settings, &self.keyed_query(&url.query)].join(" ").into())
     }
 
-    fn keyed_query(&self, query: &str) -> String {
+    fn keyed_query<'a>(&self, query: &'a str) -> Cow<'a, str> {
         let (names, keep) = match &self.query {
-            QueryFilter::All => return query.to_owned(),
+            QueryFilter::All => return query.into(),
             QueryFilter::Ignore(names) => (names, false),
             QueryFilter::Keep(names) => (names, true),
         };
@@ -60,7 +61,7 @@ impl Keying {
             let name = parameter.split_once('=').map_or(*parameter, |(name, _)| name);
             names.iter().any(|pattern| wildcard_matches(pattern, name)) == keep
         };
-        query.split('&').filter(is_keyed).collect::<Vec<_>>().join("&")
+        query.split('&').filter(is_keyed).collect::<Vec<_>>().join("&").into()
     }
 }
 

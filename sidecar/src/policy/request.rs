@@ -125,7 +125,11 @@ fn is_credential(name: &str) -> bool {
     if name.contains('_') {
         return is_credential(&name.replace('_', "-"));
     }
-    CREDENTIALS.iter().any(|known| if known.ends_with('-') { name.starts_with(known) } else { name == *known })
+    // They are sorted, so only those with the name's first letter need be looked at.
+    let first = |text: &str| text.bytes().next();
+    let from = CREDENTIALS.partition_point(|known| first(known) < first(name));
+    let mut alike = CREDENTIALS[from..].iter().take_while(|known| first(known) == first(name));
+    alike.any(|known| if known.ends_with('-') { name.starts_with(known) } else { name == *known })
 }
 
 #[cfg(test)]
@@ -150,6 +154,7 @@ mod tests {
         for lines in ["X-API-Key: 1", "x_auth_token: 1", "X-Auth-Request-User: ann", "Authorization: x"] {
             assert!(ask(lines, &naming).personal, "{lines}");
         }
+        assert!(CREDENTIALS.into_iter().all(is_credential));
         assert!(ask("cookie: theme=dark", &Rule::default()).personal);
         assert!(!ask("cookie: theme=dark\nuser-agent: x", &naming).personal);
     }

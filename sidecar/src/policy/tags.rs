@@ -1,6 +1,6 @@
 //! The tags by which a response can be purged.
 
-use http::HeaderMap;
+use http::{HeaderMap, HeaderName};
 
 /// Each field that carries tags, with its separators.
 const FIELDS: [(&str, &[u8]); 8] = [
@@ -41,8 +41,10 @@ pub fn lines(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
 
 /// Removes the fields that only this cache reads, or `all` of them.
 pub fn strip(headers: &mut HeaderMap, all: bool) {
-    for (name, _) in &FIELDS[if all { 0 } else { FOR_CDNS }..] {
-        headers.remove(*name);
+    let is_stripped =
+        |name: &&HeaderName| FIELDS[if all { 0 } else { FOR_CDNS }..].iter().any(|field| field.0 == name.as_str());
+    while let Some(name) = headers.keys().find(is_stripped).cloned() {
+        headers.remove(name);
     }
 }
 

@@ -84,14 +84,19 @@ impl<'a> Selecting<'a> {
 
     /// The first of `candidates` that this request matches.
     pub fn choose<T>(self, candidates: impl IntoIterator<Item = T>, variant: impl Fn(&T) -> &Variant) -> Option<T> {
-        let mut known: Option<Variant> = None;
-        candidates.into_iter().find(|candidate| {
-            let candidate @ Variant { names, canonical, .. } = variant(candidate);
-            if known.as_ref().is_none_or(|known| (&known.names, &known.canonical) != (names, canonical)) {
-                known = Some(Variant { digest: self.digest(names, canonical.as_ref()), ..candidate.clone() });
+        let mut known: Option<(T, Digest)> = None;
+        for candidate in candidates {
+            let Variant { names, canonical, digest } = variant(&candidate);
+            let is_alike =
+                |(other, _): &&(T, _)| (&variant(other).names, &variant(other).canonical) == (names, canonical);
+            let own =
+                known.as_ref().filter(is_alike).map_or_else(|| self.digest(names, canonical.as_ref()), |known| known.1);
+            if own == *digest {
+                return Some(candidate);
             }
-            known.as_ref() == Some(candidate)
-        })
+            known = Some((candidate, own));
+        }
+        None
     }
 
     pub fn digest(self, names: &[HeaderName], canonical: Option<&Canonical>) -> Digest {

@@ -1,9 +1,12 @@
 //! The proxy port: reads each request as HTTP says to, and hands it to the APIs or the engine.
 
+mod connection;
+mod glance;
 mod observed;
 pub mod server;
 mod socket;
 mod tunnel;
+mod turn;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -11,8 +14,8 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::extract::ConnectInfo;
-use http::header::{CONNECTION, COOKIE, HOST, TE, UPGRADE};
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Version};
+use http::header::{CONNECTION, COOKIE, Entry, HOST, TE, UPGRADE};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use pannier_crds::url::Url;
@@ -23,9 +26,11 @@ use tracing::Instrument;
 use self::observed::Observed;
 use crate::api::{Api, Peer, methods};
 use crate::body::{self, Body};
-use crate::engine::{Engine, Outcome, respond};
-use crate::origin::{Caller, is_grpc, remove_hop_by_hop};
+use crate::engine::{Engine, Hit, Outcome, respond};
+use crate::origin::{Caller, has_hop_by_hop, is_grpc, remove_hop_by_hop};
 use crate::policy::fields::members;
+
+const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
 pub struct Proxy {
     pub engine: Arc<Engine>,
@@ -38,21 +43,56 @@ pub struct Proxy {
     pub logs_access: bool,
 }
 
+/// Who is at the other end of a connection.
+#[derive(Clone)]
+struct Visitor {
+    address: IpAddr,
+    /// The address again, for `X-Forwarded-For`.
+    field: Option<HeaderValue>,
+    caller: Arc<Caller>,
+}
+
+impl Visitor {
+    fn new(address: IpAddr) -> Self {
+        Self { address, field: address.to_string().try_into().ok(), caller: Arc::default() }
+    }
+}
+
 impl Proxy {
     fn is_observed(&self) -> bool {
         self.logs_access || pannier_telemetry::is_tracing()
     }
 
-    async fn handle(&self, client: IpAddr, caller: &Arc<Caller>, request: Request<Incoming>) -> Response<Body> {
-        if !self.is_observed() {
-            return self.answer(client, caller, request).await;
+    fn wait0_for<B>(&self, request: &Request<B>) -> Option<&Router> {
+        self.wait0.as_ref().filter(|_| methods::is_wait0_path(request.uri().path()))
+    }
+
+    /// What [`Self::handle`] would make of a GET, if that is a plain hit.
+    fn hit(&self, visitor: &Visitor, mut request: Request<()>) -> Option<Hit> {
+        if self.is_observed() || self.wait0_for(&request).is_some() || self.draining.is_cancelled() {
+            return None;
         }
-        let observed = Observed::begin(&request, client, self.logs_access);
-        let response = Box::pin(self.answer(client, caller, request)).instrument(observed.span.clone()).await;
+        let url = url_of(&mut request).ok()?;
+        prepare(request.version(), request.headers_mut(), visitor);
+        self.engine.hit(&url, request.into_parts().0)
+    }
+
+    fn receive(&self, request: Request<Incoming>) -> Request<Body> {
+        let is_grpc = is_grpc(request.version(), request.headers());
+        request.map(|body| body::received(body, if is_grpc { Duration::MAX } else { self.engine.origin.timeouts.idle }))
+    }
+
+    async fn handle(&self, visitor: &Visitor, request: Request<Body>) -> Response<Body> {
+        if !self.is_observed() {
+            return self.answer(visitor, request).await;
+        }
+        let observed = Observed::begin(&request, visitor.address, self.logs_access);
+        let response = Box::pin(self.answer(visitor, request)).instrument(observed.span.clone()).await;
         observed.follow(response)
     }
 
-    async fn answer(&self, client: IpAddr, caller: &Arc<Caller>, mut request: Request<Incoming>) -> Response<Body> {
+    async fn answer(&self, visitor: &Visitor, mut request: Request<Body>) -> Response<Body> {
+        let (client, caller) = (visitor.address, &visitor.caller);
         let refuse = |status, why: &str| Outcome::Local.mark(respond::text(status, &format!("pannier: {why}")));
         if request.method() == Method::CONNECT {
             return refuse(StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy");
@@ -67,7 +107,7 @@ impl Proxy {
         let local = |response: Response<axum::body::Body>| {
             Outcome::Local.mark(response.map(|body| Body::new(body.map_err(std::io::Error::other))))
         };
-        if let Some(router) = self.wait0.as_ref().filter(|_| methods::is_wait0_path(request.uri().path())) {
+        if let Some(router) = self.wait0_for(&request) {
             request.extensions_mut().insert(ConnectInfo(Peer::Address(client)));
             let Ok(response) = Box::pin(router.clone().call(request)).await;
             return local(response);
@@ -80,18 +120,12 @@ impl Proxy {
         let is_websocket =
             request.headers().get(UPGRADE).is_some_and(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket"));
         let upgrade = is_websocket.then(|| hyper::upgrade::on(&mut request));
-        prepare(request.version(), request.headers_mut(), client);
+        prepare(request.version(), request.headers_mut(), visitor);
         if is_websocket {
             request.headers_mut().extend(upgrade_fields());
         }
 
-        let idle = if is_grpc(request.version(), request.headers()) {
-            Duration::MAX
-        } else {
-            self.engine.origin.timeouts.idle
-        };
-        let (mut response, outcome) =
-            self.engine.answer(url, request.map(|body| body::received(body, idle)), caller).await;
+        let (mut response, outcome) = self.engine.answer(url, request, caller).await;
         if let Some(upgrade) = upgrade.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {
             let tunnel = tunnel::join(upgrade, hyper::upgrade::on(&mut response));
             tokio::spawn(self.stop.clone().run_until_cancelled_owned(tunnel));
@@ -102,16 +136,18 @@ impl Proxy {
 }
 
 /// Turns the client's fields into those for the application.
-fn prepare(version: Version, headers: &mut HeaderMap, client: IpAddr) {
-    let host = headers.get(HOST).cloned();
-    let takes_trailers = members(headers, TE).any(|coding| coding.eq_ignore_ascii_case(b"trailers"));
-    remove_hop_by_hop(headers);
-    // `Connection` may have named it, but the key was made from it.
-    if let Some(host) = host {
-        headers.insert(HOST, host);
-    }
-    if takes_trailers {
-        headers.insert(TE, HeaderValue::from_static("trailers"));
+fn prepare(version: Version, headers: &mut HeaderMap, visitor: &Visitor) {
+    if has_hop_by_hop(headers) {
+        let host = headers.get(HOST).cloned();
+        let takes_trailers = members(headers, TE).any(|coding| coding.eq_ignore_ascii_case(b"trailers"));
+        remove_hop_by_hop(headers);
+        // `Connection` may have named it, but the key was made from it.
+        if let Some(host) = host {
+            headers.insert(HOST, host);
+        }
+        if takes_trailers {
+            headers.insert(TE, HeaderValue::from_static("trailers"));
+        }
     }
     // HTTP/2 may send each cookie by itself (RFC 9113 8.2.3).
     if version == Version::HTTP_2 && headers.contains_key(COOKIE) {
@@ -120,14 +156,19 @@ fn prepare(version: Version, headers: &mut HeaderMap, client: IpAddr) {
             headers.insert(COOKIE, cookies);
         }
     }
-    let earlier = headers.get_all("x-forwarded-for").iter().flat_map(|line| [line.as_bytes(), b", "]).flatten();
-    let chain: Vec<u8> = earlier.copied().chain(client.to_string().into_bytes()).collect();
-    if let Ok(chain) = HeaderValue::from_bytes(&chain) {
-        headers.insert("x-forwarded-for", chain);
+    let Some(own) = &visitor.field else { return };
+    match headers.entry(FORWARDED_FOR) {
+        Entry::Vacant(entry) => drop(entry.insert(own.clone())),
+        Entry::Occupied(mut entry) => {
+            let chain: Vec<_> = entry.iter().chain([own]).map(HeaderValue::as_bytes).collect();
+            if let Ok(chain) = HeaderValue::try_from(chain.join(&b", "[..])) {
+                entry.insert(chain);
+            }
+        }
     }
 }
 
-fn upgrade_fields() -> [(http::HeaderName, HeaderValue); 2] {
+fn upgrade_fields() -> [(HeaderName, HeaderValue); 2] {
     [(CONNECTION, HeaderValue::from_static("upgrade")), (UPGRADE, HeaderValue::from_static("websocket"))]
 }
 

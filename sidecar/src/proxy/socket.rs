@@ -1,4 +1,4 @@
-//! A client's socket, as hyper sees it.
+//! A client's socket.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -6,22 +6,25 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::Buf;
+use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::OwnedSemaphorePermit;
+use tokio_util::io::poll_read_buf;
 
+use super::turn::Turn;
 use crate::body::Stall;
 use crate::origin::Caller;
+use crate::zero_copy;
 
-/// How HTTP/2's preface starts, and no HTTP/1 request does.
-const PREFACE: &[u8] = b"PRI ";
+const READ: usize = 4096;
 
 /// Fails once the client has read nothing for the idle timeout, and writes interim responses between hyper's messages.
 pub struct Socket {
     stream: TcpStream,
-    /// What was read to tell the protocol.
-    start: Vec<u8>,
+    /// What has been read ahead of hyper. An idle connection has no buffer.
+    pub unread: Bytes,
+    pub turn: Arc<Turn>,
     stall: Stall,
     caller: Arc<Caller>,
     /// An interim response is partly written.
@@ -34,22 +37,22 @@ pub struct Socket {
 impl Socket {
     pub fn new(stream: TcpStream, idle: Duration, caller: Arc<Caller>, place: OwnedSemaphorePermit) -> Self {
         let _ = stream.set_nodelay(true);
-        Self {
-            stream,
-            start: Vec::new(),
-            stall: Stall::new(idle),
-            caller,
-            is_mid_interim: false,
-            is_shut_down: false,
-            _place: place,
-        }
+        let (unread, turn, is_mid_interim, is_shut_down) = Default::default();
+        Self { stream, unread, turn, stall: Stall::new(idle), caller, is_mid_interim, is_shut_down, _place: place }
     }
 
-    pub async fn speaks_http2(&mut self) -> io::Result<bool> {
-        let mut start = [0; PREFACE.len()];
-        self.stream.read_exact(&mut start).await?;
-        self.start = start.into();
-        Ok(start == PREFACE)
+    /// Adds to `unread`, and says how many bytes. None means that the client has closed.
+    pub fn poll_fill(&mut self, cx: &mut Context) -> Poll<io::Result<usize>> {
+        // Its buffer goes with the last of it.
+        if self.unread.is_empty() {
+            self.unread = Bytes::new();
+        }
+        ready!(self.stream.poll_read_ready(cx))?;
+        let mut buffer = BytesMut::with_capacity(self.unread.len() + READ);
+        buffer.extend_from_slice(&self.unread);
+        let count = ready!(poll_read_buf(Pin::new(&mut self.stream), cx, &mut buffer))?;
+        self.unread = buffer.freeze();
+        Poll::Ready(Ok(count))
     }
 
     fn poll_interim(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
@@ -75,12 +78,21 @@ impl Drop for Socket {
 }
 
 impl AsyncRead for Socket {
+    /// Past its turn's request, hyper learns only that the client has closed.
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
-        if self.start.is_empty() {
-            return Pin::new(&mut self.stream).poll_read(cx, buffer);
+        let (allowed, before) = (self.turn.allowance(), buffer.filled().len());
+        if allowed == 0 {
+            let has_closed = self.unread.is_empty() && ready!(self.poll_fill(cx))? == 0;
+            return if has_closed { Poll::Ready(Ok(())) } else { Poll::Pending };
         }
-        let count = self.start.len().min(buffer.remaining());
-        buffer.put_slice(self.start.drain(..count).as_slice());
+        if self.unread.is_empty() {
+            ready!(Pin::new(&mut (&mut self.stream).take(allowed)).poll_read(cx, buffer))?;
+        } else {
+            let count = allowed.min(self.unread.len().min(buffer.remaining()) as u64) as usize;
+            buffer.put_slice(&self.unread[..count]);
+            self.unread.advance(count);
+        }
+        self.turn.note_read(buffer.filled().len() - before);
         Poll::Ready(Ok(()))
     }
 }
@@ -94,7 +106,7 @@ impl AsyncWrite for Socket {
         if self.is_mid_interim {
             ready!(self.poll_interim(cx))?;
         }
-        let written = Pin::new(&mut self.stream).poll_write_vectored(cx, data);
+        let written = zero_copy::poll_write(&self.stream, cx, data);
         self.stall.watch(cx, written)
     }
 
@@ -104,7 +116,9 @@ impl AsyncWrite for Socket {
 
     /// hyper flushes only when it has written all that it has, and it has no head while interim responses are queued.
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
-        self.poll_interim(cx)
+        ready!(self.poll_interim(cx))?;
+        self.turn.note_flushed();
+        Poll::Ready(Ok(()))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {

@@ -5,6 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 
+use crate::zero_copy::Mapped;
+
 #[derive(Debug)]
 pub struct Budget {
     limit: u64,
@@ -59,18 +61,21 @@ impl Lease {
     /// Has the lease pay for `data` for as long as anything holds a part of it.
     pub fn attach(mut self, data: Vec<u8>) -> Bytes {
         self.set(data.len() as u64);
-        Bytes::from_owner(Leased { data: data.into(), _lease: self })
+        match Mapped::copy_of(&data) {
+            Some(data) => Bytes::from_owner(Leased { data, _lease: self }),
+            None => Bytes::from_owner(Leased { data: data.into_boxed_slice(), _lease: self }),
+        }
     }
 }
 
-struct Leased {
-    data: Box<[u8]>,
+struct Leased<T> {
+    data: T,
     _lease: Lease,
 }
 
-impl AsRef<[u8]> for Leased {
+impl<T: AsRef<[u8]>> AsRef<[u8]> for Leased<T> {
     fn as_ref(&self) -> &[u8] {
-        &self.data
+        self.data.as_ref()
     }
 }
 

@@ -52,12 +52,21 @@ impl Encoded {
     }
 }
 
+/// Its head as it is sent, under the route's `settings` of the time.
+#[derive(Debug)]
+pub struct Prepared {
+    pub settings: [bool; 2],
+    pub bytes: Box<[u8]>,
+}
+
 #[derive(Debug)]
 pub struct Entry {
     pub key: Key,
     pub head: Arc<Head>,
     pub content: Content,
     encoded: [Encoded; Coding::ALL.len()],
+    /// For each coding, and then for none.
+    prepared: [OnceLock<Prepared>; Coding::ALL.len() + 1],
     expired_at: AtomicU64,
     admitted: AtomicU64,
     /// Since it came into RAM.
@@ -74,6 +83,7 @@ impl Entry {
             head,
             content,
             encoded: Default::default(),
+            prepared: Default::default(),
             expired_at,
             admitted,
             hits: 0.into(),
@@ -95,6 +105,10 @@ impl Entry {
 
     pub fn encoded(&self, coding: Coding) -> &Encoded {
         &self.encoded[coding as usize]
+    }
+
+    pub fn prepared(&self, coding: Option<Coding>) -> &OnceLock<Prepared> {
+        &self.prepared[coding.map_or(Coding::ALL.len(), |coding| coding as usize)]
     }
 
     /// The last purge that it was judged against.
@@ -130,9 +144,11 @@ impl Entry {
 
     /// The RAM that it takes, with its share of the cache's and the indexes' own structures.
     pub(super) fn weight(&self) -> u64 {
-        let plain = if let Content::Memory(bytes) = &self.content { bytes.len() } else { 0 };
-        let encoded: usize = self.encoded.iter().filter_map(Encoded::get).map(Bytes::len).sum();
-        self.head_weight() + (plain + encoded) as u64
+        let Content::Memory(plain) = &self.content else { return self.head_weight() };
+        let prepared =
+            self.head.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>() + 384;
+        let bodies = self.encoded.iter().filter_map(Encoded::get).chain([plain]);
+        self.head_weight() + bodies.map(|body| prepared + body.len()).sum::<usize>() as u64
     }
 
     pub(super) fn head_weight(&self) -> u64 {

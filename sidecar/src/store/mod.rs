@@ -33,7 +33,7 @@ use self::budget::{Budget, Lease};
 pub use self::census::Census;
 pub use self::disk::{BlobReader, CHUNK, DiskError, Upload, record};
 use self::disk::{BlobWriter, Disk};
-pub use self::entry::{Content, Entry};
+pub use self::entry::{Content, Entry, Prepared};
 use self::fence::Fence;
 pub use self::fence::{Ticket, Verdict};
 pub use self::fill::{Cut, Feed, Fill, Tap};

@@ -4,6 +4,7 @@
 //! without a row. Those orphans are collected after each start, whenever the queue is empty.
 
 use std::collections::HashSet;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -12,7 +13,7 @@ use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 
-use super::chunks::{Chunks, FOLDERS, footprint};
+use super::chunks::{Chunks, footprint};
 use super::index::{Index, PAGE};
 use super::{BlobWriter, Change, Disk, DiskError, Op, Queued, Write};
 use crate::clock::Millis;
@@ -31,6 +32,10 @@ const LONG_QUEUE: usize = 512;
 /// One part in this many of the budget holds values, whatever responses want.
 const OBJECT_SHARE: u64 = 4;
 
+/// How many files are looked at for orphans between two looks at the queue.
+const SWEPT: usize = 256;
+
+type Files = Box<dyn Iterator<Item = (u64, PathBuf)> + Send>;
 type Result<T> = std::result::Result<T, DiskError>;
 
 pub struct Applier {
@@ -46,6 +51,7 @@ pub struct Applier {
     written: Vec<(bool, oneshot::Sender<bool>)>,
     /// Files with a lower id are from before the index was opened.
     first_id: u64,
+    is_swept: bool,
 }
 
 impl Applier {
@@ -55,8 +61,16 @@ impl Applier {
             index.uploads(&disk.budget).await?.into_iter().map(|upload| (upload.key.clone(), Arc::new(upload)));
         *disk.uploads.lock() = uploads.collect();
         let (indexed, first_id) = (disk.budget.lease(), disk.new_id());
-        let mut applier =
-            Self { disk, index, indexed, unlinked: Vec::new(), purged: Vec::new(), written: Vec::new(), first_id };
+        let mut applier = Self {
+            disk,
+            index,
+            indexed,
+            unlinked: Vec::new(),
+            purged: Vec::new(),
+            written: Vec::new(),
+            first_id,
+            is_swept: false,
+        };
         applier.index.begin().await?;
         applier.checkpoint().await?;
         Ok(applier)
@@ -64,14 +78,12 @@ impl Applier {
 
     /// Runs until the index fails or the store closes; dropping the result tells the store that it has.
     pub async fn run(&mut self, operations: &mut UnboundedReceiver<Queued>) -> Result<Option<oneshot::Sender<()>>> {
-        let mut unswept = 0..FOLDERS;
+        let mut unswept: Files = Box::new(Arc::clone(&self.disk.chunks).list());
         let mut batch = Vec::new();
         loop {
             self.make_room(KEPT_FREE).await?;
-            while operations.is_empty()
-                && let Some(folder) = unswept.next()
-            {
-                self.sweep(folder).await?;
+            while operations.is_empty() && !self.is_swept {
+                self.sweep(&mut unswept).await?;
             }
             if operations.recv_many(&mut batch, BATCH).await == 0 {
                 return Ok(None);
@@ -298,16 +310,19 @@ impl Applier {
         self.disk.uploads.lock().values().any(|upload| upload.blob.id == id)
     }
 
-    async fn sweep(&mut self, folder: u64) -> Result<()> {
-        for (id, path) in self.blocking(move |chunks| chunks.list(folder)).await? {
-            if id < self.first_id
-                && !self.index.contains(id).await?
-                && !self.is_uploading(id)
-                && !self.disk.chunks.is_pinned(id)
-            {
+    /// Looks at the next few files.
+    async fn sweep(&mut self, files: &mut Files) -> Result<()> {
+        let mut taken = std::mem::replace(files, Box::new(std::iter::empty()));
+        let some: Vec<(u64, PathBuf)>;
+        (some, *files) = self.blocking(move |_| (taken.by_ref().take(SWEPT).collect(), taken)).await?;
+        self.is_swept = some.is_empty();
+        let old: Vec<_> = some.iter().map(|(id, _)| *id).filter(|id| *id < self.first_id).collect();
+        let unknown = self.index.unknown(&old).await?;
+        for (id, path) in some {
+            if unknown.contains(&id) && !self.is_uploading(id) && !self.disk.chunks.is_pinned(id) {
                 let _ = tokio::fs::remove_file(path).await;
             }
         }
-        self.checkpoint().await
+        Ok(())
     }
 }

@@ -21,7 +21,7 @@ pub const BLOCK: usize = 64 << 10;
 pub const CHUNK: u64 = 4 << 20;
 const TABLE: u64 = CHUNK / BLOCK as u64 * 4;
 const READ: u64 = 2 * BLOCK as u64;
-pub const FOLDERS: u64 = 64;
+const FOLDERS: u64 = 64;
 
 /// The disk space that a body of `len` takes, in whole pages and with its directory entries.
 pub fn footprint(len: u64) -> u64 {
@@ -159,11 +159,12 @@ impl Chunks {
         }
     }
 
-    /// The files in one of the folders, each with its blob's id.
-    pub fn list(&self, folder: u64) -> Vec<(u64, PathBuf)> {
+    /// Every file, each with its blob's id.
+    pub fn list(self: Arc<Self>) -> impl Iterator<Item = (u64, PathBuf)> {
         let id = |name: &str| u64::from_str_radix(name.split_once('.')?.0, 16).ok();
-        let files = fs::read_dir(self.folder(folder)).into_iter().flatten().flatten();
-        files.filter_map(|file| Some((id(file.file_name().to_str()?)?, file.path()))).collect()
+        let files =
+            (0..FOLDERS).flat_map(move |folder| fs::read_dir(self.folder(folder)).into_iter().flatten().flatten());
+        files.filter_map(move |file| Some((id(file.file_name().to_str()?)?, file.path())))
     }
 
     pub fn remove_all(&self) -> io::Result<()> {

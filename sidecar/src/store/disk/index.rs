@@ -149,6 +149,14 @@ impl Index {
         Ok(query.fetch_optional(&mut self.0).await?.is_some())
     }
 
+    /// Those of `ids` that no entry has.
+    pub async fn unknown(&mut self, ids: &[u64]) -> Result<HashSet<u64>> {
+        let query = sqlx::query_scalar(
+            "SELECT value FROM json_each(?) WHERE NOT EXISTS (SELECT 1 FROM entries e WHERE e.id = value)",
+        );
+        Ok(query.bind(serde_json::to_string(ids)?).fetch_all(&mut self.0).await?.into_iter().collect())
+    }
+
     /// The variants of `key` whose rows are intact, newest first.
     pub async fn find(&mut self, key: &Key) -> Result<Vec<Entry>> {
         let sql = "SELECT id, length, head, checksum, expired_at FROM entries WHERE key = ? ORDER BY id DESC";
@@ -165,13 +173,13 @@ impl Index {
 
     /// Adds `entry` with the body `blob`. Returns the bodies of the rows that it displaced.
     pub async fn insert(&mut self, entry: &Entry, blob: Blob) -> Result<Vec<Blob>> {
-        let mut displaced = self.delete_variant(&entry.identity()).await?;
-        displaced.extend(self.delete(&[blob.id]).await?);
-        let sql = "DELETE FROM entries WHERE id IN \
-                   (SELECT id FROM entries WHERE key = ? ORDER BY used_at DESC LIMIT -1 OFFSET ?) RETURNING id, length, key";
-        let oldest = sqlx::query_as(sql).bind(entry.key.as_str()).bind(MAX_VARIANTS as i64 - 1);
-        let oldest = oldest.fetch_all(&mut self.0).await?;
-        displaced.extend(self.deleted(oldest));
+        // The same variant, the same body, and the oldest if there are too many.
+        let sql = "DELETE FROM entries WHERE id IN (SELECT ?3 UNION ALL SELECT id FROM entries WHERE key = ?1 AND variant = ?2 \
+                   UNION ALL SELECT * FROM (SELECT id FROM entries WHERE key = ?1 AND variant <> ?2 \
+                   ORDER BY used_at DESC LIMIT -1 OFFSET ?4)) RETURNING id, length, key";
+        let query = sqlx::query_as(sql).bind(entry.key.as_str()).bind(&entry.head.variant.digest[..]);
+        let rows = query.bind(blob.id as i64).bind(MAX_VARIANTS as i64 - 1).fetch_all(&mut self.0).await?;
+        let mut displaced = self.deleted(rows);
         self.1.insert(entry.key.as_str().into());
         displaced.retain(|old| old.id != blob.id);
 

@@ -1,0 +1,84 @@
+//! A plain hit as the bytes of an HTTP/1.1 response.
+//!
+//! It is decided by the same code as any other hit. Its head is made by that code too, once for each entry and coding,
+//! and only the two fields that change with time are written anew.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use http::header::{AGE, DATE, IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE};
+use http::{StatusCode, request};
+use pannier_crds::url::Url;
+
+use super::exchange::Exchange;
+use super::{Engine, Outcome, finish};
+use crate::policy::coding::Coding;
+use crate::policy::request::bypass;
+use crate::store::{Entry, Opened, Prepared};
+
+pub struct Hit {
+    entry: Arc<Entry>,
+    coding: Option<Coding>,
+    end_of_head: String,
+    body: Bytes,
+}
+
+impl Hit {
+    pub fn parts(&self) -> [&[u8]; 3] {
+        let head = self.entry.prepared(self.coding).get().map_or(&[][..], |prepared| &prepared.bytes);
+        [head, self.end_of_head.as_bytes(), &self.body]
+    }
+}
+
+impl Engine {
+    /// For a GET with no body, as [`Self::answer`] takes it. `None` has had no effect: it needs that answer.
+    pub fn hit(self: &Arc<Self>, url: &Url, mut request: request::Parts) -> Option<Hit> {
+        let (began, routes) = (Instant::now(), self.routes.load());
+        let rule = routes.rule(url)?;
+        rule.site.set_host(&mut request.headers);
+        let is_whole = !request.headers.keys().any(|name| matches!(*name, RANGE | IF_NONE_MATCH | IF_MODIFIED_SINCE));
+        if !is_whole || bypass(&request.method, url, &request.headers, false, &rule.spec).is_some() {
+            return None;
+        }
+        let exchange =
+            Exchange::new(Arc::clone(self), Arc::clone(rule), url, rule.site.classify(&request.headers), request);
+        let (found, standing) = exchange.usable_in_ram()?;
+        let (entry, Opened::Memory(plain)) = (found.entry, found.body) else { return None };
+        let (coding, body) = exchange.encoded(&entry).map_or((None, plain), |(coding, body)| (Some(coding), body));
+        let outcome = Outcome::Hit { ttl: standing.ttl, from_disk: false };
+        let settings = [rule.site.strip_tags, rule.site.dimensions.is_empty()];
+        let prepare = || Prepared { settings, bytes: exchange.prepare(&entry, coding, body.len(), outcome) };
+        let prepared = entry.prepared(coding).get_or_init(prepare);
+        if prepared.settings != settings || prepared.bytes.is_empty() {
+            return None;
+        }
+        exchange.note_hit(&entry);
+        self.activity.count(Some(rule), outcome, began);
+
+        let mut end_of_head = String::with_capacity(96);
+        end_of_head.extend(["age: ", itoa::Buffer::new().format(standing.age / 1000), "\r\ncache-status: "]);
+        outcome.write_cache_status(&mut end_of_head);
+        end_of_head.push_str("\r\n\r\n");
+        Some(Hit { entry, coding, end_of_head, body })
+    }
+}
+
+impl Exchange {
+    /// Empty for a response that hyper would write otherwise than as it is.
+    fn prepare(&self, entry: &Entry, coding: Option<Coding>, length: usize, outcome: Outcome) -> Box<[u8]> {
+        let mut response = self.bodiless(&entry.head, Some(entry.content.size()));
+        let (status, headers) = (response.status(), response.headers_mut());
+        coding.inspect(|coding| coding.apply(headers, length));
+        finish(&self.rule, outcome, headers);
+        outcome.mark_decision(status, headers);
+        headers.remove(AGE);
+        let is_plain = status != StatusCode::NO_CONTENT && headers.contains_key(DATE);
+        let Some(reason) = status.canonical_reason().filter(|_| is_plain) else { return Box::default() };
+        let mut bytes = format!("HTTP/1.1 {} {reason}\r\n", status.as_str()).into_bytes();
+        for (name, value) in &*headers {
+            [name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].iter().for_each(|part| bytes.extend(*part));
+        }
+        bytes.into()
+    }
+}

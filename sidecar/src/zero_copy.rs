@@ -1,0 +1,104 @@
+//! Sends large bodies from RAM without copying them.
+//!
+//! Such a body lives in a sealed memory file, and is mapped so that it is ordinary bytes to everything else. A write
+//! recognises a part of one by its address, and has the kernel send the file's pages.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{self, IoSlice, Write};
+use std::sync::{Arc, LazyLock};
+use std::task::{Context, Poll, ready};
+
+use memmap2::{Mmap, MmapOptions};
+use parking_lot::RwLock;
+use rustix::fs::{MemfdFlags, SealFlags};
+use rustix::net::{SendAncillaryBuffer, SendFlags};
+use tokio::io::Interest;
+use tokio::net::TcpStream;
+
+/// Below this, copying costs less than a second system call.
+const MIN_SIZE: usize = 32 << 10;
+/// Each takes a descriptor, and connections need those more.
+pub const MAX_FILES: u64 = 8192;
+static ALLOWED: LazyLock<u64> =
+    LazyLock::new(|| rlimit::Resource::NOFILE.get().map_or(0, |(limit, _)| (limit / 4).min(MAX_FILES)));
+
+/// By the address of the mapping, with its length.
+static FILES: RwLock<BTreeMap<usize, (usize, Arc<File>)>> = RwLock::new(BTreeMap::new());
+
+pub struct Mapped(Mmap);
+
+impl Mapped {
+    /// `None` if `data` is better left where it is.
+    pub fn copy_of(data: &[u8]) -> Option<Self> {
+        if data.len() < MIN_SIZE || FILES.read().len() as u64 >= *ALLOWED {
+            return None;
+        }
+        let mut file =
+            File::from(rustix::fs::memfd_create("body", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING).ok()?);
+        file.write_all(data).ok()?;
+        rustix::fs::fcntl_add_seals(&file, SealFlags::WRITE | SealFlags::SHRINK | SealFlags::GROW).ok()?;
+        // SAFETY: the seals keep any process from changing the file. Populating it makes the RSS show it.
+        #[expect(unsafe_code, reason = "mapping a file")]
+        let map = unsafe { MmapOptions::new().populate().map_copy_read_only(&file) }.ok()?;
+        FILES.write().insert(map.as_ptr().addr(), (map.len(), Arc::new(file)));
+        Some(Self(map))
+    }
+}
+
+impl AsRef<[u8]> for Mapped {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Drop for Mapped {
+    fn drop(&mut self) {
+        // Closing it frees its pages, which the lock need not wait for.
+        let _file = FILES.write().remove(&self.0.as_ptr().addr());
+    }
+}
+
+/// The file that `data` is a part of, and where it starts there.
+fn locate(data: &[u8]) -> Option<(Arc<File>, u64)> {
+    let (address, files) = (data.as_ptr().addr(), (data.len() >= MIN_SIZE).then(|| FILES.read())?);
+    let (start, (length, file)) = files.range(..=address).next_back()?;
+    (address + data.len() <= start + length).then(|| (Arc::clone(file), (address - start) as u64))
+}
+
+/// Writes some of `slices`, as a vectored write would.
+pub fn poll_write(stream: &TcpStream, cx: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
+    let send = |slices, more| {
+        rustix::net::sendmsg(stream, slices, &mut SendAncillaryBuffer::default(), SendFlags::NOSIGNAL | more)
+    };
+    let mapped = slices.iter().enumerate().find_map(|(index, slice)| Some((index, locate(slice)?)));
+    let write = || match &mapped {
+        None => send(slices, SendFlags::empty()),
+        Some((index, _)) if slices[..*index].iter().any(|slice| !slice.is_empty()) => {
+            send(&slices[..*index], SendFlags::MORE)
+        }
+        Some((index, (file, offset))) => {
+            rustix::fs::sendfile(stream, file, Some(&mut { *offset }), slices[*index].len())
+        }
+    };
+    loop {
+        ready!(stream.poll_write_ready(cx))?;
+        match stream.try_io(Interest::WRITABLE, || Ok(write()?)) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            written => return Poll::Ready(written),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_part_is_found_by_its_address_and_a_copy_of_it_is_not() {
+        let data = vec![7; 3 * MIN_SIZE];
+        let mapped = Mapped::copy_of(&data).unwrap();
+        assert_eq!((mapped.as_ref(), locate(&mapped.as_ref()[5..]).unwrap().1), (&data[..], 5));
+        assert!(locate(&data).is_none());
+    }
+}

@@ -1,0 +1,130 @@
+"""The cases in which every cache takes part. Each yields rows of figures, with one for each cache."""
+
+import contextlib
+import socket
+import statistics
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from load import Load, load
+from servers import CACHES, SIZES, Server, Settings, running
+
+Row = tuple[str, dict[str, float]]
+CPU = "CPU µs per request"
+SECONDS, ROUNDS = 3, 3
+BROWSER = {
+    "User-Agent": "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36",
+    "Accept": "text/html,application/xhtml+xml,application/xml;q=0.9,image/avif,image/webp,image/apng,*/*;q=0.8",
+    "Accept-Encoding": "gzip, deflate, br, zstd",
+    "Accept-Language": "en-GB,en;q=0.9,de;q=0.8",
+    "Referer": "https://shop.example.com/",
+    "Sec-CH-UA": '"Chromium";v="140", "Not=A?Brand";v="24"',
+    "Sec-CH-UA-Mobile": "?0",
+    "Sec-CH-UA-Platform": '"Linux"',
+    "Sec-Fetch-Dest": "document",
+    "Sec-Fetch-Mode": "navigate",
+    "Sec-Fetch-Site": "same-origin",
+    "Upgrade-Insecure-Requests": "1",
+    "X-Forwarded-For": "192.0.2.7",
+    "X-Forwarded-Proto": "https",
+}
+
+
+@dataclass
+class Bench:
+    origin: Server
+    names: list[str]
+
+    @contextlib.contextmanager
+    def caches(self, settings: Settings) -> Iterator[dict[str, Server]]:
+        with contextlib.ExitStack() as stack:
+            yield {name: stack.enter_context(running(CACHES[name], self.origin.port, settings)) for name in self.names}
+
+    def in_turn(self, settings: Settings, measure: Callable[[Server], dict[str, float]]) -> Iterator[Row]:
+        """With one cache running at a time, so that none pays for another's writes."""
+        rows: dict[str, dict[str, float]] = {}
+        for name in self.names:
+            with running(CACHES[name], self.origin.port, settings) as cache:
+                for title, figure in measure(cache).items():
+                    rows.setdefault(title, {})[name] = figure
+        yield from rows.items()
+
+    def fetches(self) -> int:
+        return int(self.origin.ask("/n")[1].split()[9])
+
+
+def compare(caches: dict[str, Server], title: str, page: str, headers: dict[str, str] | None = None) -> Iterator[Row]:
+    """The caches take turns, and each figure is the median of its rounds."""
+    runs: dict[str, list[Load]] = {name: [] for name in caches}
+    options = [f"-H{name}: {value}" for name, value in (headers or {}).items()]
+    for _ in range(ROUNDS):
+        for name, cache in caches.items():
+            if any(len(cache.ask(f"/{page}", headers=headers)[1]) != SIZES.get(page, 1024) for _ in range(3)):
+                raise SystemExit(f"{name} gave a wrong /{page}")
+            runs[name].append(load(cache, f"/{page}", SECONDS, *options, connections=8 if page == "8m" else 64))
+    yield f"{title}: {CPU}", {name: statistics.median(run.cpu_us for run in own) for name, own in runs.items()}
+    yield f"{title}: requests a second", {name: statistics.median(run.rps for run in own) for name, own in runs.items()}
+
+
+def basic(bench: Bench) -> Iterator[Row]:
+    with bench.caches(Settings()) as caches:
+        yield "Idle: PSS, MiB", {name: cache.memory_mib() for name, cache in caches.items()}
+        for title, page in [("1 KiB hit", "1k"), ("64 KiB hit", "64k"), ("8 MiB hit", "8m"), ("Uncacheable", "pass")]:
+            yield from compare(caches, title, page)
+
+
+def browser(bench: Bench) -> Iterator[Row]:
+    with bench.caches(Settings(rules=100)) as caches:
+        yield from compare(caches, "A browser's headers, 100 rules", "1k", BROWSER)
+
+
+def cores(bench: Bench) -> Iterator[Row]:
+    with bench.caches(Settings(cpus=(0, 1))) as caches:
+        yield from compare(caches, "1 KiB hit, two cores", "1k")
+
+
+def zipf(bench: Bench) -> Iterator[Row]:
+    """Page N of 20,480, of 16 KiB each, is asked for in proportion to 1/N. That is ten times the RAM."""
+
+    def measure(cache: Server) -> dict[str, float]:
+        target, before = "'/16k/' .. math.floor(20481 ^ math.random())", bench.fetches()
+        run = load(cache, target, 30)
+        fetches = bench.fetches() - before
+        return {
+            f"Zipf: {CPU}": run.cpu_us,
+            "Zipf: requests a second": run.rps,
+            "Zipf: p99, ms": run.p99_ms,
+            "Zipf: hits, %": 100 - 100 * fetches / run.requests,
+            "Zipf: origin fetches": fetches,
+        }
+
+    yield from bench.in_turn(Settings(ram_mib=32), measure)
+
+
+def cold(bench: Bench) -> Iterator[Row]:
+    def measure(cache: Server) -> dict[str, float]:
+        run, before = load(cache, "'/1k/' .. n", 8), bench.fetches()
+        sample = range(2, run.requests, run.requests // 500)
+        for number in sample:
+            cache.ask(f"/1k/{number}")
+        return {
+            f"Cold fill of 1 KiB pages: {CPU}": run.cpu_us,
+            "Cold fill: requests a second": run.rps,
+            "Cold fill: still stored, %": 100 - 100 * (bench.fetches() - before - 1) / len(sample),
+        }
+
+    yield from bench.in_turn(Settings(disk_gib=2), measure)
+
+
+def idle(bench: Bench) -> Iterator[Row]:
+    def measure(cache: Server) -> dict[str, float]:
+        before = cache.memory_mib()
+        with contextlib.ExitStack() as stack:
+            for _ in range(10_000):
+                client, answer = stack.enter_context(socket.create_connection(("127.0.0.1", cache.port))), b""
+                client.sendall(f"GET /1k HTTP/1.1\r\nHost: 127.0.0.1:{cache.port}\r\n\r\n".encode())
+                while len(answer.partition(b"\r\n\r\n")[2]) < 1024 and (more := client.recv(4096)):
+                    answer += more
+            return {"10,000 idle connections: more PSS, MiB": cache.memory_mib() - before}
+
+    yield from bench.in_turn(Settings(), measure)
