@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, IoSlice, Write};
+use std::os::fd::AsRawFd;
 use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, ready};
 
@@ -18,6 +19,7 @@ use tokio::net::TcpStream;
 
 /// Below this, copying costs less than a second system call.
 const MIN_SIZE: usize = 32 << 10;
+pub const HUGE_PAGE: usize = 2 << 20;
 /// Each takes a descriptor, and connections need those more.
 pub const MAX_FILES: u64 = 8192;
 static ALLOWED: LazyLock<u64> =
@@ -37,12 +39,31 @@ impl Mapped {
         let mut file =
             File::from(rustix::fs::memfd_create("body", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING).ok()?);
         file.write_all(data).ok()?;
+        use_huge_pages(&file, data.len() / HUGE_PAGE * HUGE_PAGE);
         rustix::fs::fcntl_add_seals(&file, SealFlags::WRITE | SealFlags::SHRINK | SealFlags::GROW).ok()?;
         // SAFETY: the seals keep any process from changing the file. Populating it makes the RSS show it.
         #[expect(unsafe_code, reason = "mapping a file")]
         let map = unsafe { MmapOptions::new().populate().map_copy_read_only(&file) }.ok()?;
         FILES.write().insert(map.as_ptr().addr(), (map.len(), Arc::new(file)));
         Some(Self(map))
+    }
+}
+
+/// Sending costs by the page. The kernel joins pages only under a mapping that is aligned to a huge one, and may decline.
+#[expect(unsafe_code, reason = "no crate maps a file at a chosen alignment")]
+fn use_huge_pages(file: &File, length: usize) {
+    const MADV_COLLAPSE: libc::c_int = 25;
+    if length == 0 {
+        return;
+    }
+    let Ok(room) = MmapOptions::new().len(length + HUGE_PAGE).map_anon() else { return };
+    let start = room.as_ptr().map_addr(|address| address.next_multiple_of(HUGE_PAGE)).cast_mut().cast();
+    // SAFETY: this replaces only a part of `room`, which nothing reads and whose drop unmaps it. No byte of the file changes.
+    unsafe {
+        if libc::mmap(start, length, libc::PROT_READ, libc::MAP_SHARED | libc::MAP_FIXED, file.as_raw_fd(), 0) == start
+        {
+            libc::madvise(start, length, MADV_COLLAPSE);
+        }
     }
 }
 
@@ -96,9 +117,9 @@ mod tests {
 
     #[test]
     fn a_part_is_found_by_its_address_and_a_copy_of_it_is_not() {
-        let data = vec![7; 3 * MIN_SIZE];
+        let data = vec![7; HUGE_PAGE + MIN_SIZE];
         let mapped = Mapped::copy_of(&data).unwrap();
-        assert_eq!((mapped.as_ref(), locate(&mapped.as_ref()[5..]).unwrap().1), (&data[..], 5));
+        assert!(mapped.as_ref() == data && locate(&mapped.as_ref()[5..]).unwrap().1 == 5);
         assert!(locate(&data).is_none());
     }
 }

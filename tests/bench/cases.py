@@ -11,7 +11,7 @@ from servers import CACHES, SIZES, Server, Settings, running
 
 Row = tuple[str, dict[str, float]]
 CPU = "CPU µs per request"
-SECONDS, ROUNDS = 3, 3
+SECONDS, ROUNDS = 2, 3
 BROWSER = {
     "User-Agent": "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0 Safari/537.36",
     "Accept": "text/html,application/xhtml+xml,application/xml;q=0.9,image/avif,image/webp,image/apng,*/*;q=0.8",

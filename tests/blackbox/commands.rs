@@ -1,7 +1,7 @@
 use std::process::Stdio;
 
 use pannier_tests::client::Client;
-use pannier_tests::sidecar::{files, pannier, signal};
+use pannier_tests::sidecar::{Sidecar, files, pannier, signal};
 use tokio::io::{AsyncBufReadExt, BufReader};
 
 #[tokio::test]
@@ -52,4 +52,62 @@ async fn a_bad_flag_or_variable_is_named() {
         .unwrap();
     let message = String::from_utf8(output.stderr).unwrap();
     assert!(message.contains("--memory") && message.contains("such as 128Mi"), "{message}");
+}
+
+/// What the command prints, and whether it succeeds.
+async fn remote(cache: &Sidecar, line: &str) -> (String, bool) {
+    let mut command = pannier();
+    let output =
+        command.args(line.split(' ')).env("PANNIER_ADMIN_LISTEN", cache.admin.0.to_string()).output().await.unwrap();
+    (String::from_utf8([output.stdout, output.stderr].concat()).unwrap(), output.status.success())
+}
+
+#[tokio::test]
+async fn purge_explain_and_stats_need_no_token() {
+    let (_origin, cache) = crate::start("cache-control: max-age=600\ncache-tag: t", "--purge-allow=").await;
+    for (line, purged) in [
+        ("purge HTTPS://Shop.test:443/café?q=%7e#top", [true, false]),
+        ("purge /other", [false, true]),
+        ("purge --prefix /caf --soft", [true, false]),
+        ("purge --tag t --wait", [true, true]),
+        ("purge --all", [true, true]),
+    ] {
+        let pages = ["/caf%C3%A9?q=~", "/other?a"];
+        for page in pages {
+            cache.proxy.get(page, "").await;
+        }
+        let count = purged.iter().filter(|is| **is).count();
+        assert_eq!(remote(&cache, line).await, (format!("Responses purged here: {count}.\n"), true));
+        for (page, is_purged) in pages.into_iter().zip(purged) {
+            assert_eq!(cache.proxy.get(page, "").await.starts_with("miss"), is_purged, "{line}: {page}");
+        }
+    }
+    for (line, expected, succeeds) in [
+        ("explain http://shop.test/other?a", "tags: t", true),
+        ("explain /none --json", "\"variants\": []", true),
+        ("stats", "Stored:   2 URLs", true),
+        ("stats --json", "\"budget_bytes\"", true),
+        ("purge shop.test/a", "is not a full URL", false),
+        ("purge", "required", false),
+        ("warm", "no route has a warmup", false),
+        ("stats --admin-listen 127.0.0.1:1", "no sidecar runs here", false),
+        ("completions bash", "--upstream", true),
+    ] {
+        let (text, succeeded) = remote(&cache, line).await;
+        assert!(text.contains(expected) && succeeded == succeeds, "{line}: {text}");
+    }
+}
+
+#[tokio::test]
+async fn warm_waits_for_a_new_run_and_names_what_failed() {
+    let (origin, mut cache) =
+        crate::start_with_route(crate::FRESH, "{hosts: [shop.test], warmup: {paths: [/a, /b]}}").await;
+    cache.logged("warm-up finished").await;
+    remote(&cache, "purge --all").await;
+    assert_eq!(remote(&cache, "warm").await, ("shop.test: finished, 2 of 2 pages, 0 failed\n".into(), true));
+    assert_eq!(origin.requests(), 4);
+    origin.serve("/b", "status: 403", "");
+    remote(&cache, "purge /b").await;
+    let (text, succeeded) = remote(&cache, "warm").await;
+    assert!(text.contains("shop.test/b: status 403") && !succeeded, "{text}");
 }

@@ -12,6 +12,7 @@ pub fn run() {
     a_tag_purge_reaches_every_pod();
     an_edited_purge_is_a_new_one();
     a_purge_can_refresh();
+    the_commands_work_through_kubectl_exec();
     a_new_pod_is_warm_and_takes_its_settings();
     a_broken_sitemap_does_not_keep_a_pod_unready();
     a_route_names_pods_without_a_sidecar();
@@ -125,6 +126,16 @@ fn a_purge_can_refresh() {
         eventually("the refresh", || stored().contains("x-wait0-revalidated-by: purge"));
     }
     assert!(at_each_pod(10, "hit").iter().all(|page| !old.contains(page)));
+}
+
+fn the_commands_work_through_kubectl_exec() {
+    let pannier = |line: &str| kubectl(&format!("exec deploy/shop -c pannier -- pannier {line}"));
+    at_each_pod(3, "miss");
+    assert!(
+        pannier("explain /cgi-bin/product/3").contains("tags: product:3") && pannier("stats").contains("Requests:")
+    );
+    assert!(pannier("purge --tag product:3 --wait").contains("Every replica"));
+    at_each_pod(3, "miss");
 }
 
 /// The whole answer to a request with no body, made from inside the cluster.

@@ -15,14 +15,15 @@ use crate::DEADLINE;
 use crate::client::Client;
 use crate::origin::Origin;
 
-/// A command for the `pannier` that was built beside this test.
+/// A command for the `pannier` that `$PANNIER` names, or else the one that was built beside this test.
 pub fn pannier() -> Command {
     wrapped(&[])
 }
 
 /// The command line `wrapper`, which is to end by running the rest of its arguments in its own place.
 fn wrapped(wrapper: &[String]) -> Command {
-    let binary = std::env::current_exe().unwrap().parent().unwrap().with_file_name("pannier");
+    let beside = || std::env::current_exe().unwrap().parent().unwrap().with_file_name("pannier");
+    let binary = std::env::var_os("PANNIER").map_or_else(beside, PathBuf::from);
     assert!(binary.exists(), "build the workspace first, or use tests/run");
     let mut words = wrapper.iter().map(PathBuf::from).chain([binary]);
     let mut command = Command::new(words.next().unwrap());

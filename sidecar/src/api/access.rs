@@ -49,6 +49,16 @@ impl Connected<IncomingStream<'_, UnixListener>> for Peer {
     }
 }
 
+/// Who is at the other end of a Unix socket.
+#[derive(Clone)]
+pub struct User(pub(super) Option<u32>);
+
+impl Connected<IncomingStream<'_, UnixListener>> for User {
+    fn connect_info(stream: IncomingStream<UnixListener>) -> Self {
+        Self(stream.io().peer_cred().ok().map(|peer| peer.uid()))
+    }
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Denied {
     Unknown,

@@ -3,6 +3,7 @@
 mod access;
 pub mod admin;
 mod cms;
+pub mod control;
 mod dashboard;
 mod dwaar;
 mod edgecomet;
@@ -26,7 +27,7 @@ use pannier_crds::flags::{Networks, PlainPurge};
 use serde_json::Value;
 use tracing::Instrument;
 
-pub use self::access::Peer;
+pub use self::access::{Peer, User};
 use crate::config::tokens::{Secret, Token};
 use crate::config::wait0::Invalidation;
 use crate::engine::{Engine, Reach};

@@ -34,6 +34,12 @@ pub async fn unix(path: &Path) -> anyhow::Result<UnixListener> {
     Ok(listener)
 }
 
+/// Of the socket for the commands that talk to a sidecar. It is abstract, so it needs no directory, and is seen only
+/// from the sidecar's own network namespace.
+pub fn control_name(admin: SocketAddr) -> String {
+    format!("\0pannier/{admin}")
+}
+
 /// Fires on SIGINT or SIGTERM.
 pub fn stop_signal() -> io::Result<CancellationToken> {
     let stop = CancellationToken::new();

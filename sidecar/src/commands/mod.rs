@@ -6,11 +6,13 @@ mod demo;
 mod drain;
 mod flags;
 mod listen;
+mod remote;
 mod serve;
 
+use std::io::Write;
 use std::path::PathBuf;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use pannier_crds::flags::LogFormat;
 use pannier_crds::route::Route;
 use tokio::runtime::Builder;
@@ -19,9 +21,18 @@ use self::credentials::Credentials;
 use crate::config::file;
 use crate::config::watched::Watched;
 
+const EXAMPLES: &str = "\
+Examples:
+  pannier demo
+  pannier serve --upstream http://127.0.0.1:3000 --routes routes.yaml --data-dir pannier-data
+  pannier explain https://shop.example.com/products/1
+  pannier purge --tag product:1 --wait
+  kubectl exec deploy/shop -c pannier -- pannier stats
+  source <(pannier completions bash)";
+
 /// An HTTP cache whose finished purge is final.
 #[derive(Parser)]
-#[command(name = "pannier", version)]
+#[command(name = "pannier", version, after_help = EXAMPLES)]
 pub struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -33,6 +44,14 @@ enum Command {
     Demo(demo::Demo),
     /// Cache an application.
     Serve(Box<flags::Serve>),
+    /// Purge pages from a running sidecar, and from its replicas.
+    Purge(remote::purge::Purge),
+    /// Say what a running sidecar makes of one URL.
+    Explain(remote::explain::Explain),
+    /// Show a running sidecar's hits, use and warm-ups.
+    Stats(remote::Remote),
+    /// Run a sidecar's warm-ups again, and wait for them.
+    Warm(remote::Remote),
     /// Have a running sidecar close each connection after its next response.
     Drain(drain::Drain),
     /// Validate a routes file.
@@ -45,6 +64,8 @@ enum Command {
         /// Such as wait0.yaml.
         file: PathBuf,
     },
+    /// Print the completions for a shell.
+    Completions { shell: clap_complete::Shell },
 }
 
 impl Cli {
@@ -56,7 +77,7 @@ impl Cli {
         let mut runtime = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
         runtime.worker_threads(threads).enable_all().build()?.block_on(async {
             pannier_telemetry::start("pannier", level, format);
-            let ended = self.dispatch().await;
+            let ended = Box::pin(self.dispatch()).await;
             pannier_telemetry::stop().await;
             ended
         })
@@ -66,6 +87,15 @@ impl Cli {
         match self.command {
             Command::Demo(demo) => demo.run().await,
             Command::Serve(serve) => serve.start(Credentials::from_env(), vec![Route::default()]).await?.run().await,
+            Command::Purge(purge) => purge.run().await,
+            Command::Explain(explain) => explain.run().await,
+            Command::Stats(remote) => remote::stats::run(remote).await,
+            Command::Warm(remote) => remote::warm::run(remote).await,
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "pannier", &mut script);
+                Ok(std::io::stdout().write_all(&script)?)
+            }
             Command::Drain(drain) => drain.run().await,
             Command::Convert { file } => convert::run(&file).await,
             Command::Check { file } => {

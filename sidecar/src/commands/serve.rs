@@ -9,13 +9,13 @@ use anyhow::{Context, anyhow};
 use pannier_crds::route::Route;
 use pannier_crds::tls;
 use tempfile::TempDir;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, UnixListener};
 use tokio_util::sync::CancellationToken;
 
 use super::credentials::{Credentials, Tokens};
 use super::flags::{Injected, Serve};
 use super::listen;
-use crate::api::{Api, Peer, admin, peer_port};
+use crate::api::{Api, Peer, User, admin, control, peer_port};
 use crate::config::wait0::{self, Invalidation, Wait0};
 use crate::config::watched::Watched;
 use crate::config::{Defaults, Routes, file, tokens};
@@ -124,6 +124,12 @@ impl Serve {
             .into_make_service_with_connect_info::<Peer>();
         if let Some(path) = &self.admin_socket {
             tokio::spawn(axum::serve(listen::unix(path).await?, service.clone()).into_future());
+        }
+        let name = listen::control_name(SocketAddr::new(self.admin_listen.ip(), admin.local_addr()?.port()));
+        let commands = control::router(&api).into_make_service_with_connect_info::<User>();
+        match UnixListener::bind(name) {
+            Ok(socket) => drop(tokio::spawn(axum::serve(socket, commands).into_future())),
+            Err(error) => tracing::warn!(%error, "commands such as pannier purge cannot reach this sidecar"),
         }
         if let Some(address) = peer_listen {
             let listener = listen::tcp(*address, "--peer-listen").await?;

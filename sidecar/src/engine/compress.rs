@@ -25,7 +25,7 @@ impl Compressor {
                 if let Ok(Ok(data)) = spawn_blocking(move || compress(&plain, coding)).await
                     && data.len() < len
                 {
-                    store.add_encoded(&entry, coding, data);
+                    store.add_encoded(&entry, coding, data).await;
                 }
             }
         });

@@ -154,15 +154,15 @@ impl Exchange {
                 return self.fetch(lookup, flights.solo(Some(id))).await;
             }
         }
-        let mut lookup = self.lookup().await;
+        let mut lookup = Box::pin(self.lookup()).await;
         if let Some(answer) = self.without_origin(&mut lookup) {
             return answer;
         }
         match range::first_offset(&self.request.headers) {
             Some(offset) if lookup.found.is_none() && self.may_fill() && self.is_keyed_whole => {
-                self.by_slices(lookup, offset).await
+                Box::pin(self.by_slices(lookup, offset)).await
             }
-            _ => self.collapse(lookup).await,
+            _ => Box::pin(self.collapse(lookup)).await,
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::header::{AGE, HeaderName, RANGE, SET_COOKIE};
+use http::header::{AGE, HeaderName, IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE, SET_COOKIE};
 use http::{HeaderMap, Response, StatusCode};
 use hyper::body::Body as _;
 
@@ -14,6 +14,7 @@ use super::{Answer, pump, slices, unreachable};
 use crate::body::Body;
 use crate::clock;
 use crate::origin::OriginError;
+use crate::policy::cache_control::Directives;
 use crate::policy::coding::Coding;
 use crate::policy::head::{Cause, Head, Provenance, Timing};
 use crate::policy::storable::{self, Refusal};
@@ -25,7 +26,9 @@ impl Exchange {
     async fn send(&self, validated: Option<&Head>) -> Result<(Response<Body>, Timing), OriginError> {
         let mut request = self.request.clone();
         // A 304 to the client's own conditions would leave the cache empty for as long as clients keep their copies.
-        if validated.is_some() || (self.may_fill() && !self.ask.personal && !self.expects_unshared()) {
+        let is_conditional = request.headers.keys().any(|name| matches!(*name, IF_NONE_MATCH | IF_MODIFIED_SINCE));
+        if validated.is_some() || (is_conditional && self.may_fill() && !self.ask.personal && !self.expects_unshared())
+        {
             conditional::set_validators(&mut request.headers, validated);
         }
         request
@@ -41,7 +44,7 @@ impl Exchange {
         let why = self.why_forward(&lookup);
         let validates = |found: &Found| self.may_fill() && self.is_keyed_whole && found.entry.head.has_validator();
         let validated = lookup.found.as_ref().filter(|found| validates(found));
-        let mut sent = match self.ask_peer().await {
+        let mut sent = match if self.rule.site.is_shared { Box::pin(self.ask_peer()).await } else { None } {
             Some(copy) => Ok(copy),
             None => self.send(validated.map(|found| &*found.entry.head)).await,
         };
@@ -52,7 +55,7 @@ impl Exchange {
             if conditional::confirms(response.headers(), &found.entry.head) {
                 return (self.renew(lookup.ticket, found, response, *timing, pilot), Outcome::Revalidated(why));
             }
-            sent = self.send(None).await;
+            sent = Box::pin(self.send(None)).await;
         }
 
         let status = sent.as_ref().ok().map(|(response, _)| response.status());
@@ -69,7 +72,7 @@ impl Exchange {
         };
         let stored = match self.begin_fill(&lookup, &response, timing) {
             Ok((fill, head)) => {
-                self.fill(fill, head, &mut response, pilot).await;
+                Box::pin(self.fill(fill, head, &mut response, pilot)).await;
                 Ok(())
             }
             // Those who wait look again, and one of them fetches anew.
@@ -151,6 +154,8 @@ impl Exchange {
         response: &Response<Body>,
         timing: Timing,
     ) -> Result<(Fill, Arc<Head>), Refusal> {
+        // Most of what is not stored says so, and need not be copied first.
+        storable::is_allowed(&Directives::of_response(response.headers()))?;
         let ticket = lookup.ticket;
         // A slice is stored as a 200 that keeps its `Content-Range`. Any other answer is about the whole page.
         let slice = self.slice.filter(|_| response.status() == StatusCode::PARTIAL_CONTENT);

@@ -95,7 +95,7 @@ impl Exchange {
 
     /// The owner's copy as if it came from the origin, with [`Copied`] among its extensions.
     pub async fn ask_peer(&self) -> Option<(Response<Body>, Timing)> {
-        let route = Some(&self.rule.site.route).filter(|_| self.rule.site.is_shared && self.may_ask_peer())?;
+        let route = Some(&self.rule.site.route).filter(|_| self.may_ask_peer())?;
         let owner = self.engine.peers.page_owner(route, self.key.as_str())?;
         let (mut request, asked_at) = (self.request.clone(), clock::now());
         conditional::set_validators(&mut request.headers, None);

@@ -145,11 +145,11 @@ impl Origin {
         }
         if !head.method.is_safe() || !body.is_end_stream() {
             let client = if self.fresh_quota.check().is_ok() { &self.fresh } else { &self.pooled };
-            return self.attempt(client, head, body, caller).await;
+            return Box::pin(self.attempt(client, head, body, caller)).await;
         }
         match self.attempt(&self.pooled, head.clone(), body, caller).await {
             Err(OriginError::Failed(error)) if !error.is_connect() => {
-                self.attempt(&self.fresh, head, Body::default(), caller).await
+                Box::pin(self.attempt(&self.fresh, head, Body::default(), caller)).await
             }
             response => response,
         }

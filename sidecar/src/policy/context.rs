@@ -44,8 +44,8 @@ pub fn lines(request: &HeaderMap) -> Vec<Line<'_>> {
     for (name, value) in request {
         // CGI-style servers read `_` as `-`.
         let dashed = || name.as_str().bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
-        let mut fields = ADDRESS_FIELDS.iter().chain(&OVERRIDING_FIELDS);
-        if fields.any(|field| field.len() == name.as_str().len() && field.bytes().eq(dashed())) {
+        let is_it = |field: &&str| field.len() == name.as_str().len() && field.bytes().eq(dashed());
+        if ADDRESS_FIELDS.iter().any(is_it) || OVERRIDING_FIELDS.iter().any(is_it) {
             lines.push((name.as_str(), value.as_bytes()));
         }
     }

@@ -25,12 +25,17 @@ pub fn add_member(headers: &mut HeaderMap, name: HeaderName, member: &'static st
 fn split_list(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     // With a quote left open, nothing counts as quoted: a stray one must not hide a `private` after it.
     let mut quotes = Quotes::default();
-    line.iter().for_each(|byte| quotes.step(*byte));
-    let balanced = !quotes.open;
+    let has_quotes = line.contains(&b'"');
+    if has_quotes {
+        line.iter().for_each(|byte| quotes.step(*byte));
+    }
+    let balanced = has_quotes && !quotes.open;
     let mut quotes = Quotes::default();
     let separates = move |byte: &u8| {
-        quotes.step(*byte);
-        *byte == b',' && !(balanced && quotes.open)
+        if balanced {
+            quotes.step(*byte);
+        }
+        *byte == b',' && !quotes.open
     };
     line.split(separates).map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
 }

@@ -45,6 +45,15 @@ const CREDENTIALS: [&str; 32] = [
     "x-webauth-",
 ];
 
+/// A bit for each first letter among those.
+const INITIALS: u128 = {
+    let (mut bits, mut index) = (0, 0);
+    while index < CREDENTIALS.len() {
+        (bits, index) = (bits | 1 << CREDENTIALS[index].as_bytes()[0], index + 1);
+    }
+    bits
+};
+
 /// Why a request goes to the application without a look at the cache.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Bypass {
@@ -122,14 +131,14 @@ impl Ask {
 }
 
 fn is_credential(name: &str) -> bool {
-    if name.contains('_') {
-        return is_credential(&name.replace('_', "-"));
-    }
-    // They are sorted, so only those with the name's first letter need be looked at.
-    let first = |text: &str| text.bytes().next();
-    let from = CREDENTIALS.partition_point(|known| first(known) < first(name));
-    let mut alike = CREDENTIALS[from..].iter().take_while(|known| first(known) == first(name));
-    alike.any(|known| if known.ends_with('-') { name.starts_with(known) } else { name == *known })
+    let name = name.as_bytes();
+    // CGI-style servers read `_` as `-`.
+    let is_alike = |(ours, theirs): (u8, &u8)| ours == if *theirs == b'_' { b'-' } else { *theirs };
+    let matches = |known: &&str| {
+        let fits = if known.ends_with('-') { name.len() >= known.len() } else { name.len() == known.len() };
+        fits && known.bytes().zip(name).all(is_alike)
+    };
+    name.first().is_some_and(|first| INITIALS >> (first % 128) & 1 == 1) && CREDENTIALS.iter().any(matches)
 }
 
 #[cfg(test)]

@@ -3,6 +3,7 @@
 use http::header::{CONTENT_TYPE, TRAILER};
 use http::{HeaderMap, StatusCode};
 
+use super::cache_control::Directives;
 use super::fields::is_event_stream;
 use super::freshness::{Supplied, may_share};
 use super::head::{Head, sets_cookie};
@@ -38,6 +39,14 @@ pub enum Refusal {
     Partial,
 }
 
+pub fn is_allowed(directives: &Directives) -> Result<(), Refusal> {
+    match (directives.no_store, directives.private) {
+        (true, _) => Err(Refusal::NoStore),
+        (_, true) => Err(Refusal::Private),
+        _ => Ok(()),
+    }
+}
+
 /// `received` is the response's header as it came, of which `head` has kept only what may be shared.
 pub fn check(head: &Head, received: &HeaderMap, ask: &Ask, supplied: Supplied) -> Result<(), Refusal> {
     let directives = &head.directives;
@@ -46,11 +55,8 @@ pub fn check(head: &Head, received: &HeaderMap, ask: &Ask, supplied: Supplied) -
         || directives.stale_if_error.is_some()
         || supplied.is_instant_for(head, ask);
     let is_stream = received.get(CONTENT_TYPE).is_some_and(|value| is_event_stream(value.as_bytes()));
-    let refusal = if directives.no_store {
-        Refusal::NoStore
-    } else if directives.private {
-        Refusal::Private
-    } else if !is_storable_status(head, supplied) {
+    is_allowed(directives)?;
+    let refusal = if !is_storable_status(head, supplied) {
         Refusal::Status
     } else if is_stream || received.contains_key(TRAILER) {
         Refusal::Stream

@@ -106,7 +106,11 @@ async fn take_turn(socket: Socket, lengths: Option<(u64, u64)>, visitor: &Visito
     let mut builder = http1::Builder::new();
     let may_read_more = lengths.is_none_or(|(_, body)| body > 0);
     builder.timer(TokioTimer::new()).header_read_timeout(may_read_more.then_some(proxy.engine.origin.timeouts.idle));
-    builder.max_headers(MAX_FIELDS).max_buf_size(MAX_HEAD);
+    builder.max_buf_size(MAX_HEAD);
+    // Any limit but its own has hyper allocate for each head, and a plain one is within that.
+    if may_read_more {
+        builder.max_headers(MAX_FIELDS);
+    }
     let mut served = builder.serve_connection(TokioIo::new(socket), service).with_upgrades();
     if lengths.is_some() {
         let is_answered = poll_fn(|cx| match Pin::new(&mut served).poll(cx) {

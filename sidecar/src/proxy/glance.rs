@@ -7,6 +7,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Request, Uri};
 
 use crate::policy::fields::number;
 
+/// As many as hyper takes by default.
 const MAX_FIELDS: usize = 100;
 
 #[derive(Debug)]

@@ -86,7 +86,7 @@ impl Proxy {
         if !self.is_observed() {
             return self.answer(visitor, request).await;
         }
-        let observed = Observed::begin(&request, visitor.address, self.logs_access);
+        let observed = Box::new(Observed::begin(&request, visitor.address, self.logs_access));
         let response = Box::pin(self.answer(visitor, request)).instrument(observed.span.clone()).await;
         observed.follow(response)
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 
-use crate::zero_copy::Mapped;
+use crate::zero_copy::{HUGE_PAGE, Mapped};
 
 #[derive(Debug)]
 pub struct Budget {
@@ -59,12 +59,14 @@ impl Lease {
     }
 
     /// Has the lease pay for `data` for as long as anything holds a part of it.
-    pub fn attach(mut self, data: Vec<u8>) -> Bytes {
+    pub async fn attach(mut self, data: Vec<u8>) -> Option<Bytes> {
         self.set(data.len() as u64);
-        match Mapped::copy_of(&data) {
+        let is_quick = data.len() < HUGE_PAGE / 2;
+        let keep = move || match Mapped::copy_of(&data) {
             Some(data) => Bytes::from_owner(Leased { data, _lease: self }),
             None => Bytes::from_owner(Leased { data: data.into_boxed_slice(), _lease: self }),
-        }
+        };
+        if is_quick { Some(keep()) } else { tokio::task::spawn_blocking(keep).await.ok() }
     }
 }
 

@@ -222,7 +222,7 @@ impl Fill {
             std::mem::swap(&mut progress.buffer, &mut data);
             false
         });
-        let bytes = lease.attach(data);
+        let bytes = lease.attach(data).await?;
         Some((Content::Memory(bytes.clone()), Opened::Memory(bytes)))
     }
 }

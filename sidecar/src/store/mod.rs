@@ -223,8 +223,8 @@ impl Store {
             && lease.cover(blob.len)
             && resident.cover(blob.len)
         {
-            entry.content =
-                Content::Memory(resident.attach(self.disk.as_ref()?.read(blob).await?.read_all().await.ok()?));
+            let data = self.disk.as_ref()?.read(blob).await?.read_all().await.ok()?;
+            entry.content = Content::Memory(resident.attach(data).await?);
         }
         Some(())
     }
@@ -283,9 +283,12 @@ impl Store {
     }
 
     /// Keeps a compressed form of the entry's body.
-    pub fn add_encoded(&self, entry: &Entry, coding: Coding, data: Vec<u8>) {
+    pub async fn add_encoded(&self, entry: &Entry, coding: Coding, data: Vec<u8>) {
         let mut lease = self.resident.lease();
-        if lease.cover(data.len() as u64) && entry.encoded(coding).bytes.set(lease.attach(data)).is_ok() {
+        if lease.cover(data.len() as u64)
+            && let Some(bytes) = lease.attach(data).await
+            && entry.encoded(coding).bytes.set(bytes).is_ok()
+        {
             self.ram.reweigh(&mut self.locked.lock().index, &entry.key);
         }
     }

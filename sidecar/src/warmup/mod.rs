@@ -74,12 +74,15 @@ impl Warmer {
                     );
                 }
             });
+            let get_ready = async {
+                join_all(awaited).await;
+                ready.cancel();
+                std::future::pending().await
+            };
             tokio::select! {
-                _ = changes.changed() => continue,
-                _ = join_all(awaited) => ready.cancel(),
-            }
-            if changes.changed().await.is_err() {
-                return;
+                _ = changes.changed() => {}
+                () = self.board.asked.notified() => {}
+                () = get_ready => {}
             }
         }
     }

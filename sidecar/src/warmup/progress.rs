@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::Serialize;
+use tokio::sync::Notify;
 
 use crate::scheduler::Attempt;
 
@@ -42,20 +43,29 @@ pub struct Progress {
 }
 
 #[derive(Default)]
-pub struct Board(Mutex<Vec<Run>>);
+pub struct Board {
+    runs: Mutex<Vec<Run>>,
+    pub(super) asked: Notify,
+}
 
 impl Board {
     pub fn all(&self) -> Vec<Progress> {
-        self.0.lock().iter().map(|run| run.0.lock().clone()).collect()
+        self.runs.lock().iter().map(|run| run.0.lock().clone()).collect()
+    }
+
+    /// Has every warm-up begin again with a first run.
+    pub fn start_over(&self) {
+        self.clear();
+        self.asked.notify_one();
     }
 
     pub(super) fn clear(&self) {
-        self.0.lock().clear();
+        self.runs.lock().clear();
     }
 
     pub(super) fn add(&self, name: String) -> Run {
         let run = Run(Arc::new(Mutex::new(Progress { name, ..Progress::default() })));
-        self.0.lock().push(run.clone());
+        self.runs.lock().push(run.clone());
         run
     }
 }

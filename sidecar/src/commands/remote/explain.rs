@@ -1,0 +1,47 @@
+//! `pannier explain`.
+
+use http::Request;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::Value;
+
+use super::{Remote, bytes, items, text};
+
+#[derive(clap::Args)]
+pub struct Explain {
+    /// A URL, or a path.
+    url: String,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Explain {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let request = Request::get(format!("/explain?url={}", utf8_percent_encode(&self.url, NON_ALPHANUMERIC)));
+        let answer = self.remote.call(request, &Value::Null).await?;
+        self.remote.print(&answer, || describe(&answer).join("\n"));
+        Ok(())
+    }
+}
+
+fn describe(answer: &Value) -> Vec<String> {
+    let mut lines = vec![format!("{}: {}", text(&answer["url"]), text(&answer["summary"]))];
+    if let rule @ Value::Object(_) = &answer["rule"] {
+        let [matches, route, mode] = ["match", "route", "mode"].map(|field| text(&rule[field]));
+        lines.push(format!("Rule:    {matches}, on {route}; {mode}"));
+        lines.push(format!("Key:     {}", text(&answer["key"])));
+    }
+    for variant in items(&answer["variants"]) {
+        let [status, tier, age, ttl, hits] =
+            ["status", "tier", "age_seconds", "ttl_seconds", "hits"].map(|field| text(&variant[field]));
+        let (size, left) = (
+            bytes(&variant["bytes"]),
+            if variant["fresh"] == true { format!("fresh for {ttl} s") } else { "stale".into() },
+        );
+        lines.push(format!("Variant: {status}, {size} in {tier}, {age} s old, {left}, hits: {hits}"));
+        for (name, field) in [("for", "asked_as"), ("varies on", "vary"), ("tags", "tags")] {
+            let all: Vec<_> = items(&variant[field]).map(text).collect();
+            lines.extend((!all.is_empty()).then(|| format!("         {name}: {}", all.join(", "))));
+        }
+    }
+    lines
+}

@@ -1,0 +1,55 @@
+//! `pannier purge`.
+
+use clap::ArgGroup;
+use http::Request;
+use pannier_crds::purge::{CachePurgeSpec, Strategy};
+use serde_json::json;
+
+use super::Remote;
+
+#[derive(clap::Args)]
+#[command(group(ArgGroup::new("what").args(["pages", "prefix", "tag", "all"]).required(true).multiple(true)))]
+pub struct Purge {
+    /// A URL; or a path, on any host and with any query.
+    #[arg(value_name = "URL")]
+    pages: Vec<String>,
+    /// All that starts with this path or URL.
+    #[arg(long)]
+    prefix: Vec<String>,
+    /// All that has this tag.
+    #[arg(long)]
+    tag: Vec<String>,
+    /// Everything.
+    #[arg(long)]
+    all: bool,
+    /// Make it stale instead of deleting it.
+    #[arg(long)]
+    soft: bool,
+    /// Fetch it again in the background.
+    #[arg(long)]
+    refresh: bool,
+    /// Return only once every replica has forgotten it.
+    #[arg(long)]
+    wait: bool,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Purge {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let Self { pages, prefix: prefixes, tag: tags, all, soft, refresh, wait, remote } = self;
+        let (paths, urls) = pages.into_iter().partition(|page| page.starts_with('/'));
+        let strategy = if soft { Strategy::Soft } else { Strategy::Hard };
+        let spec = CachePurgeSpec { urls, paths, prefixes, tags, all, strategy, refresh, ..CachePurgeSpec::default() };
+        spec.validate().map_err(|invalid| anyhow::anyhow!(invalid.problem))?;
+        let request = Request::post("/purge").header("pannier-wait", if wait { "all" } else { "here" });
+        let answer = remote.call(request, &json!(spec)).await?;
+        let others = match (answer["relayed"] == true, wait) {
+            (false, _) => "",
+            (true, false) => " It is on its way to the other replicas.",
+            (true, true) => " Every replica has applied it.",
+        };
+        remote.print(&answer, || format!("Responses purged here: {}.{others}", answer["entries"]));
+        Ok(())
+    }
+}
