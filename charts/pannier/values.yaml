@@ -7,8 +7,9 @@ image:
   # Names of pull secrets, for the operator and for injected pods. Each must exist in the pod's namespace.
   pullSecrets: []
 
-# The budgets of a sidecar whose pod has no pannier.dev/memory or pannier.dev/disk annotation.
+# For a sidecar whose pod has no pannier.dev/cpu, pannier.dev/memory or pannier.dev/disk annotation.
 sidecar:
+  cpu: 50m
   memory: 128Mi
   disk: 1Gi
 

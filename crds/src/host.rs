@@ -1,6 +1,6 @@
 //! The host patterns of a route.
 
-use crate::url::Address;
+use crate::url::{Address, ascii_host};
 
 /// `shop.example.com`, or `*.example.com` for every name under `example.com`.
 #[derive(Clone, Debug, PartialEq)]
@@ -12,7 +12,7 @@ pub enum HostPattern {
 
 impl HostPattern {
     pub fn parse(text: &str) -> Result<Self, String> {
-        let lower = text.to_ascii_lowercase();
+        let lower = ascii_host(text).to_ascii_lowercase();
         let name = lower.strip_prefix("*.").unwrap_or(&lower);
         let is_label = |label: &str| {
             !label.is_empty() && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_')

@@ -4,7 +4,11 @@ use std::time::Duration;
 
 /// Parses `30s`, `10m`, `1h30m` and the like.
 pub fn duration(text: &str) -> Result<Duration, String> {
-    humantime::parse_duration(text.trim())
+    let mut units = text.split(|c: char| !c.is_alphabetic());
+    if units.any(|unit| unit == "M") {
+        return Err(format!("{text:?} could be minutes or months; write m for minutes, or d for days"));
+    }
+    humantime::parse_duration(&text.trim().to_lowercase())
         .map_err(|_| format!("{text:?} is not a duration; write a number and a unit, such as 30s, 10m or 1h30m"))
 }
 
@@ -40,9 +44,22 @@ mod tests {
 
     #[test]
     fn reads_the_usual_spellings() {
-        assert_eq!(duration("1h30m"), Ok(Duration::from_secs(5400)));
-        assert_eq!(duration("0s"), Ok(Duration::ZERO));
-        for (text, bytes) in [("128Mi", 128 << 20), ("1GiB", 1 << 30), ("1.5Gi", 3 << 29), ("10M", 10_000_000)] {
+        for text in ["1h30m", "1H 30m", "1.5h", "90 min", "90 Minutes", "5400s", " 5400000ms\n"] {
+            assert_eq!(duration(text), Ok(Duration::from_secs(5400)), "{text}");
+        }
+        assert_eq!(
+            [duration("0s"), duration("0"), duration("7d")],
+            [Ok(Duration::ZERO), Ok(Duration::ZERO), duration("1w")]
+        );
+        for (text, bytes) in [
+            ("64 mib", 64 << 20),
+            ("2GB", 2_000_000_000),
+            ("4096", 4096),
+            ("128Mi", 128 << 20),
+            ("1GiB", 1 << 30),
+            ("1.5Gi", 3 << 29),
+            ("10M", 10_000_000),
+        ] {
             assert_eq!(size(text), Ok(bytes), "{text}");
         }
         assert_eq!(disk_budget("0"), Ok(0));
@@ -51,6 +68,7 @@ mod tests {
     #[test]
     fn a_missing_unit_gets_a_remedy() {
         assert!(duration("10").unwrap_err().contains("such as 30s"));
+        assert!(duration("5M").unwrap_err().contains("minutes or months"));
         assert!(memory_budget("128").unwrap_err().contains("at least 1Mi"));
         assert!(disk_budget("512").unwrap_err().contains("at least 16Mi"));
     }

@@ -17,12 +17,13 @@ pub struct Url {
 impl Url {
     /// From a request's `Host` and target.
     pub fn new(authority: &str, path: &str, query: &str) -> Result<Self, String> {
-        let parsed = authority.parse::<Authority>().ok().filter(|a| !a.host().is_empty() && !authority.contains('@'));
+        let parsed = ascii_host(authority).parse::<Authority>().ok();
+        let parsed = parsed.filter(|parsed| !parsed.host().is_empty() && !authority.contains('@'));
         let parsed = parsed.ok_or_else(|| format!("{authority:?} is not a host"))?;
         Ok(Self {
             host: parsed.host().trim_end_matches('.').to_ascii_lowercase(),
-            path: if path.is_empty() { "/".into() } else { normalize(path).into_owned() },
-            query: normalize(query).into_owned(),
+            path: if path.is_empty() { "/".into() } else { normalize_path(path).into_owned() },
+            query: normalize_query(query).into_owned(),
         })
     }
 
@@ -57,7 +58,7 @@ impl Address {
     pub fn parse(text: &str) -> Result<Self, String> {
         let text = text.trim().to_ascii_lowercase();
         let (scheme, authority) = text.split_once("://").unwrap_or(("", &text));
-        let authority = authority.strip_suffix('/').unwrap_or(authority);
+        let authority = &*ascii_host(authority.strip_suffix('/').unwrap_or(authority));
         let host = Url::new(authority, "", "")?.host;
         let is_https = match scheme {
             "" => authority == host && host.contains('.') && host.parse::<std::net::Ipv4Addr>().is_err(),
@@ -126,13 +127,36 @@ pub fn path(text: &str) -> Result<String, String> {
     if text.contains(['?', '#']) {
         return Err(format!("{text:?} is more than a path; leave out the query and the fragment"));
     }
-    Ok(normalize(text).into_owned())
+    Ok(normalize_path(text).into_owned())
+}
+
+/// An international name as browsers send it (UTS 46), with its port if it has one. An invalid one stays as it is.
+pub fn ascii_host(authority: &str) -> Cow<'_, str> {
+    if authority.is_ascii() {
+        return authority.into();
+    }
+    let (host, port) = authority.split_at(authority.find(':').unwrap_or(authority.len()));
+    idna::domain_to_ascii(host).map_or(authority.into(), |host| (host + port).into())
 }
 
 /// Gives equivalent spellings one form (RFC 3986 6.2.2): unreserved characters plain, the other escapes in upper
 /// case, and whatever a browser would escape escaped. Reserved characters keep their spelling, which has meaning.
 pub fn normalize(text: &str) -> Cow<'_, str> {
-    let needs_escape = |byte: u8| !byte.is_ascii_graphic() || b"%\"<>`".contains(&byte);
+    escape(text, |_| false)
+}
+
+/// Browsers escape a few more characters in a path, and another in a query.
+fn normalize_path(text: &str) -> Cow<'_, str> {
+    escape(text, |byte| matches!(byte, b'^' | b'{' | b'|' | b'}'))
+}
+
+pub fn normalize_query(text: &str) -> Cow<'_, str> {
+    escape(text, |byte| byte == b'\'')
+}
+
+fn escape(text: &str, also: impl Fn(u8) -> bool) -> Cow<'_, str> {
+    let is_never_plain = |byte: u8| !byte.is_ascii_graphic() || matches!(byte, b'%' | b'"' | b'<' | b'>' | b'`');
+    let needs_escape = |byte: u8| is_never_plain(byte) || also(byte);
     if !text.bytes().any(needs_escape) {
         return Cow::Borrowed(text);
     }
@@ -215,6 +239,8 @@ mod tests {
         let requested = Url::new("shop.example.com:8080", "/caf%c3%a9/%7Ea%20b", "q=%2f").unwrap();
         assert_eq!(Url::parse(" HTTPS://Shop.Example.com.:443/café/~a b?q=%2F#top").unwrap(), requested);
         assert_eq!(Url::parse("http://a.com?x").unwrap(), Url::new("a.com", "/", "x").unwrap());
+        let sent = Url::new("xn--bcher-kva.example", "/%7Ba%7Cb%7D", "q=it%27s").unwrap();
+        assert_eq!(Url::parse("http://BÜCHER.example:8080/{a|b}?q=it's").unwrap(), sent);
     }
 
     #[test]

@@ -35,6 +35,19 @@ pub fn documents(file: &[u8]) -> Result<Vec<Value>, Error> {
     serde_yaml::Deserializer::from_str(text.trim_start_matches('\u{feff}')).map(read).collect()
 }
 
+/// Those that are neither empty nor Kubernetes resources: for a file of another kind that shares its file with some.
+pub fn plain_documents(file: &[u8]) -> Result<Vec<Value>, Error> {
+    let is_resource = |document: &Value| document["apiVersion"].is_string() && document["kind"].is_string();
+    let (resources, mut plain): (Vec<_>, Vec<_>) = documents(file)?.into_iter().partition(is_resource);
+    plain.retain(|document| !document.is_null());
+    if plain.is_empty() && !resources.is_empty() {
+        return Err(Error(
+            "it holds only Kubernetes resources; give the file that is in the Secret or ConfigMap".into(),
+        ));
+    }
+    Ok(plain)
+}
+
 fn decode(file: &[u8]) -> Option<String> {
     let unit = match file {
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => u16::from_le_bytes,
@@ -59,7 +72,11 @@ pub fn typed_loosely<T: DeserializeOwned>(value: &Value, mut ignored: impl FnMut
 
 fn invalid(root: &str, error: &serde_path_to_error::Error<serde_json::Error>) -> Invalid {
     let field = format!("{root}.{}", error.path());
-    Invalid::new(field.trim_matches('.'), error.inner().to_string().replace("a sequence", "a list, such as [a, b]"))
+    let mut problem = error.inner().to_string().replace("a sequence", "a list, such as [a, b]");
+    if problem.starts_with("invalid type: integer") && problem.ends_with("a string") {
+        problem += "; give a duration its unit, as in 30s, and put any other number in quotes";
+    }
+    Invalid::new(field.trim_matches('.'), problem)
 }
 
 pub fn render(value: &impl Serialize) -> Result<String, Error> {

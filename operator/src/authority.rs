@@ -31,14 +31,23 @@ impl Authority {
                 created => created?,
             },
         };
-        let load = || {
-            let text =
-                |key| anyhow::Ok(str::from_utf8(&secret.data.as_ref().and_then(|data| data.get(key)).context(key)?.0)?);
-            let certificate = text("tls.crt")?.to_owned();
-            let issuer = Issuer::from_ca_cert_pem(&certificate, KeyPair::from_pem(text("tls.key")?)?)?;
-            anyhow::Ok(Self { certificate, issuer })
-        };
+        let text =
+            |key| anyhow::Ok(str::from_utf8(&secret.data.as_ref().and_then(|data| data.get(key)).context(key)?.0)?);
+        let load = || Self::new(text("tls.crt")?, text("tls.key")?);
         load().with_context(|| format!("the Secret {name} holds no usable CA; delete it, then restart injected pods"))
+    }
+
+    fn new(certificate: &str, key: &str) -> anyhow::Result<Self> {
+        Ok(Self {
+            certificate: certificate.into(),
+            issuer: Issuer::from_ca_cert_pem(certificate, KeyPair::from_pem(key)?)?,
+        })
+    }
+
+    #[cfg(test)]
+    pub fn for_test() -> Self {
+        let data = new_secret("test").unwrap().string_data.unwrap();
+        Self::new(&data["tls.crt"], &data["tls.key"]).unwrap()
     }
 
     /// A server certificate for `host`, and its key.

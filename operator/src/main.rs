@@ -27,9 +27,14 @@ mod tls;
 
 use clap::Parser;
 
+const EXAMPLES: &str = "\
+Examples:
+  pannier-operator crds | kubectl apply -f -
+  pannier-operator run --help    # the chart sets these flags";
+
 /// Injects Pannier sidecars and delivers their routes and purges.
 #[derive(Parser)]
-#[command(name = "pannier-operator", version)]
+#[command(name = "pannier-operator", version, after_help = EXAMPLES)]
 enum Cli {
     /// Run in a cluster.
     Run(Box<run::Settings>),

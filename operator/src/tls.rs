@@ -70,3 +70,33 @@ fn config(authority: &Authority, host: &str) -> anyhow::Result<ServerConfig> {
     let builder = ServerConfig::builder_with_provider(pannier_crds::tls::provider());
     Ok(builder.with_safe_default_protocol_versions()?.with_no_client_auth().with_single_cert(vec![certificate], key)?)
 }
+
+#[cfg(test)]
+mod tests {
+    use rustls::pki_types::CertificateDer;
+    use rustls::pki_types::pem::PemObject;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_day_later_the_same_listener_has_a_new_certificate_that_the_same_client_trusts() {
+        let tls = Arc::new(Tls::new(Authority::for_test(), "operator".into()).unwrap());
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add(CertificateDer::from_pem_slice(tls.authority.certificate.as_bytes()).unwrap()).unwrap();
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        tokio::spawn(Arc::clone(&tls).renew());
+        tokio::spawn(async move { tls.serve(listener, |_| async {}).await });
+        let certificate = async || {
+            let client = tokio_rustls::TlsConnector::from(Arc::new(pannier_crds::tls::client(roots.clone()).unwrap()));
+            let stream = client.connect("operator".try_into().unwrap(), TcpStream::connect(address).await.unwrap());
+            stream.await.unwrap().get_ref().1.peer_certificates().unwrap().to_vec()
+        };
+        let first = certificate().await;
+        assert_eq!(certificate().await, first);
+        tokio::time::pause();
+        sleep(RENEWAL + Duration::from_secs(1)).await;
+        tokio::time::resume();
+        assert_ne!(certificate().await, first);
+    }
+}

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures_util::Stream;
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full, StreamBody};
-use hyper::body::{Frame, Incoming, SizeHint};
+use hyper::body::{Frame, SizeHint};
 use tokio::time::Sleep;
 
 pub type Body = UnsyncBoxBody<Bytes, io::Error>;
@@ -50,8 +50,11 @@ pub fn cut(mut body: Body, mut skip: u64, mut count: Option<u64>, checksum: Opti
 }
 
 /// A body from the network, which fails once it has been silent for `idle`.
-pub fn received(body: Incoming, idle: Duration) -> Body {
-    if hyper::body::Body::is_end_stream(&body) {
+pub fn received<B>(body: B, idle: Duration) -> Body
+where
+    B: hyper::body::Body<Data = Bytes, Error = hyper::Error> + Send + Unpin + 'static,
+{
+    if body.is_end_stream() {
         return Body::default();
     }
     Body::new(Received { body, stall: Stall::new(idle) })
@@ -78,12 +81,12 @@ impl Stall {
     }
 }
 
-struct Received {
-    body: Incoming,
+struct Received<B> {
+    body: B,
     stall: Stall,
 }
 
-impl hyper::body::Body for Received {
+impl<B: hyper::body::Body<Data = Bytes, Error = hyper::Error> + Unpin> hyper::body::Body for Received<B> {
     type Data = Bytes;
     type Error = io::Error;
 

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use http::header::{HOST, USER_AGENT};
 use http::{HeaderMap, Method, Request, StatusCode, Version, request};
+use pannier_crds::url::Upstream;
 use pannier_telemetry::trace;
 use tracing::Span;
 use tracing::field::Empty;
@@ -81,14 +82,15 @@ fn server<B>(request: &Request<B>, path: &str, client: Option<IpAddr>) -> Span {
     span
 }
 
-/// For a request to the `origin` or a `peer`, which gets this span as its parent. Its URI is absolute.
-pub fn client(request: &mut request::Parts, to: &'static str) -> Span {
+/// For a request to the `origin` or a `peer`, which gets this span as its parent. Without `upstream`, its URI is absolute.
+pub fn client(request: &mut request::Parts, to: &'static str, upstream: Option<&Upstream>) -> Span {
     if !pannier_telemetry::is_tracing() {
         return Span::none();
     }
     let ((name, method), uri) = (names(&request.method), &request.uri);
-    let (scheme, path) =
-        (uri.scheme_str().unwrap_or_default(), if to == "peer" { path(uri.path()) } else { uri.path() });
+    let scheme = upstream.map(|upstream| upstream.scheme.as_str()).or(uri.scheme_str()).unwrap_or_default();
+    let authority = upstream.map(|upstream| &upstream.authority).or(uri.authority());
+    let path = if to == "peer" { path(uri.path()) } else { uri.path() };
     let span = tracing::info_span!(
         "request",
         otel.name = name,
@@ -97,9 +99,13 @@ pub fn client(request: &mut request::Parts, to: &'static str) -> Span {
         "error.type" = Empty,
         http.request.method = method,
         http.response.status_code = Empty,
-        url.full = format!("{scheme}://{}{path}", uri.authority().map_or("", |authority| authority.as_str())),
-        server.address = uri.host(),
-        server.port = i64::from(uri.port_u16().unwrap_or(if scheme == "https" { 443 } else { 80 })),
+        url.full = format!("{scheme}://{}{path}", authority.map_or("", |authority| authority.as_str())),
+        server.address = authority.map(|authority| authority.host()),
+        server.port = i64::from(authority.and_then(|authority| authority.port_u16()).unwrap_or(if scheme == "https" {
+            443
+        } else {
+            80
+        })),
         pannier.to = to,
     );
     trace::pass_on(&span, &mut request.headers);

@@ -1,6 +1,8 @@
 use std::process::Stdio;
 
+use base64::prelude::*;
 use pannier_tests::client::Client;
+use pannier_tests::manual::ROOT;
 use pannier_tests::sidecar::{Sidecar, files, pannier, signal};
 use tokio::io::{AsyncBufReadExt, BufReader};
 
@@ -18,6 +20,11 @@ async fn the_demo_shows_a_miss_a_hit_and_a_purge_and_cleans_up() {
         let header = line.split('\'').nth(1).unwrap_or_default();
         let reply = Client(address.parse().unwrap()).send(method, path, header).await;
         shown.push(format!("{} {}", reply.status, reply.header("x-wait0")));
+        if let Some((_, password)) = line.split_once("(user demo, password ") {
+            let login = BASE64_STANDARD.encode(format!("demo:{}", password.trim_end_matches([')', '.'])));
+            let page = Client(address.parse().unwrap()).get(path, &format!("authorization: Basic {login}")).await;
+            assert!(page.contains("<title>Pannier"), "{page}");
+        }
     }
     assert_eq!(shown, ["200 miss", "200 hit", "200 bypass", "200 miss", "200 bypass", "401 bypass"]);
     assert!(!files(temporary.path()).is_empty());
@@ -28,7 +35,7 @@ async fn the_demo_shows_a_miss_a_hit_and_a_purge_and_cleans_up() {
 
 #[tokio::test]
 async fn check_passes_the_example_and_names_an_unknown_field() {
-    let example = concat!(env!("CARGO_MANIFEST_DIR"), "/../deploy/examples/shop/shop.yaml");
+    let example = &format!("{ROOT}/deploy/examples/shop/shop.yaml");
     let valid = pannier().args(["check", example]).output().await.unwrap();
     assert!(valid.status.success() && valid.stdout.ends_with(b"valid (routes: 1, rules: 1)\n"), "{valid:?}");
 

@@ -1,4 +1,4 @@
-//! Plain hits are answered ahead of hyper, which takes turns at the connection. No client can tell.
+//! Plain requests are answered ahead of hyper, which takes turns at the connection. No client can tell.
 
 use pannier_tests::client::{Reply, read_until};
 use pannier_tests::eventually;
@@ -141,6 +141,18 @@ async fn a_hit_after_a_turn_of_hyper_s_is_quick_again_and_does_not_overtake_it()
     hold.release.send(()).unwrap();
     assert!(!read_until(&mut stream, "0\r\n\r\n").await.contains("HTTP"));
     assert!(read_until(&mut stream, "render 1").await.split_once("x-wait0: hit").unwrap().1.contains("\nage: "));
+}
+
+#[tokio::test]
+async fn a_response_that_is_left_to_hyper_is_fetched_once_and_keeps_its_place() {
+    let (origin, cache) = start("cache-control: no-store", "").await;
+    origin.serve("/empty", "status: 204\ncache-control: no-store", "");
+    let targets = ["/a", "/bytes/0?chunked", "/empty", "/b"];
+    let mut stream =
+        cache.proxy.raw(&targets.map(|target| format!("GET {target} HTTP/1.1\r\nHost: a\r\n\r\n")).concat()).await;
+    let text = read_until(&mut stream, "render 4").await;
+    let statuses: Vec<_> = text.split("HTTP/1.1 ").skip(1).map(|response| &response[..3]).collect();
+    assert_eq!((statuses, origin.requests()), (vec!["200", "200", "204", "200"], 4));
 }
 
 #[tokio::test]

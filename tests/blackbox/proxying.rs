@@ -220,6 +220,20 @@ async fn an_application_that_closes_idle_connections_causes_no_502() {
 }
 
 #[tokio::test]
+async fn a_connection_with_surplus_bytes_or_an_unread_body_is_not_used_again_and_an_idle_one_is_closed() {
+    let (application, cache) = start_by_hand().await;
+    let head = "HTTP/1.1 200 OK\r\nCache-Control: no-store\r\nContent-Length: 4\r\n\r\n";
+    for response in [format!("{head}page{head}evil"), format!("{head}pa"), format!("{head}page")] {
+        let mut client = cache.proxy.raw("GET / HTTP/1.1\r\nHost: a\r\n\r\n").await;
+        let (mut origin, _) = accept(&application).await;
+        write(&mut origin, &response).await;
+        read_until(&mut client, "\r\n\r\npa").await;
+        drop(client);
+        assert!(timeout(DEADLINE, origin.read_u8()).await.unwrap().is_err());
+    }
+}
+
+#[tokio::test]
 async fn an_upload_that_is_refused_midway_gets_the_refusal() {
     let (application, cache) = start_by_hand().await;
     for _ in 0..20 {

@@ -1,46 +1,31 @@
 // The dashboard in real Chromium, on the real binary. Screenshots go to the directory in SCREENSHOTS.
 
 import assert from 'node:assert/strict'
-import { spawn } from 'node:child_process'
-import { once } from 'node:events'
-import { createServer } from 'node:http'
-import { createInterface } from 'node:readline'
 import { test } from 'node:test'
-import { chromium } from 'playwright-core'
+import { launch, serve, startCache } from './harness.mjs'
 
 const MARKUP = '<img/src=x/onerror=alert(1)>'
 
 /** A site whose pages count their renders, and carry a tag that is markup. */
 async function startSite(t) {
   const renders = new Map()
-  const site = createServer(({ url }, response) => {
+  const upstream = await serve(t, ({ url }, response) => {
     renders.set(url, (renders.get(url) ?? 0) + 1)
     response.writeHead(200, { 'cache-control': url === '/cart' ? 'private' : 'max-age=600', 'cache-tag': `page,${MARKUP}` })
     response.end(`render ${renders.get(url)}`)
   })
-  await once(site.listen(0, '127.0.0.1'), 'listening')
-  t.after(() => site.close())
-  return { renders, upstream: `http://127.0.0.1:${site.address().port}` }
-}
-
-async function startCache(t, upstream) {
-  const env = { PANNIER_ADMIN_TOKEN: 'token', WAIT0_DASHBOARD_USERNAME: 'ops', WAIT0_DASHBOARD_PASSWORD: 'password' }
-  const flags = ['serve', '--upstream', upstream, '--listen', '127.0.0.1:0', '--admin-listen', '127.0.0.1:0']
-  const cache = spawn(process.env.PANNIER, flags, { env, stdio: ['ignore', 'ignore', 'pipe'] })
-  t.after(() => cache.kill())
-  const [line] = await once(createInterface(cache.stderr), 'line')
-  return { cache, base: `http://${line.match(/proxy=(\S+)/)[1]}` }
+  return { renders, upstream }
 }
 
 test('an operator logs in, watches, explains and purges', { timeout: 180_000 }, async (t) => {
   const { renders, upstream } = await startSite(t)
-  const { cache, base } = await startCache(t, upstream)
+  const env = { PANNIER_ADMIN_TOKEN: 'token', WAIT0_DASHBOARD_USERNAME: 'ops', WAIT0_DASHBOARD_PASSWORD: 'password' }
+  const { cache, base } = await startCache(t, upstream, env)
   const visit = async (target) => {
     const response = await fetch(base + target)
     return `${response.headers.get('x-wait0')} ${await response.text()}`
   }
-  const browser = await chromium.launch({ executablePath: process.env.CHROMIUM })
-  t.after(() => browser.close())
+  const browser = await launch(t)
   assert.equal((await fetch(`${base}/wait0/dashboard`)).status, 401)
 
   const page = await browser.newPage({ httpCredentials: { username: 'ops', password: 'password' }, viewport: { width: 1280, height: 900 } })

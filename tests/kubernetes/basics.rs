@@ -71,8 +71,7 @@ fn a_purge_with_nowhere_to_go_fails() {
 }
 
 fn the_example_is_applied() {
-    let example = std::fs::read_to_string(format!("{ROOT}/deploy/examples/shop/shop.yaml")).unwrap();
-    apply(&example.replace("docker.io/library/busybox:1.37", &busybox()));
+    apply(&example("shop/shop.yaml"));
     idle_pod("client", "{}");
     kubectl("rollout status deploy/shop --timeout=120s");
     wait("cacheroute/shop", "jsonpath={.status.pods}=3/3");

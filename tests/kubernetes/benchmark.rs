@@ -23,7 +23,7 @@ pub async fn run() {
     println!("| Sidecars | Purge p50 | p99 | ConfigMap write p50 | p99 | Operator's writes per purge | Its peak RSS |");
     for replicas in [3, 50] {
         site::deploy(NAMESPACE, SITE, replicas, origin.address, "");
-        measure(&client, &replicas.to_string(), 300).await;
+        measure(&client, &replicas.to_string(), 200).await;
     }
     site::scale(SITE, 0);
 
@@ -51,7 +51,7 @@ pub async fn run() {
     };
     stream::iter(0..SIMULATED).for_each_concurrent(8, simulate).await;
     wait(&format!("croute/{SITE}"), &format!("jsonpath={{.status.pods}}={SIMULATED}/{SIMULATED}"));
-    measure(&client, &format!("{SIMULATED}, simulated"), 100).await;
+    measure(&client, &format!("{SIMULATED}, simulated"), 50).await;
 }
 
 /// The token of a pod that is injected and never scheduled.

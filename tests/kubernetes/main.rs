@@ -4,8 +4,10 @@
 mod api;
 mod basics;
 mod benchmark;
+mod examples;
 mod history;
 mod impostor;
+mod installs;
 mod isolation;
 mod observed;
 mod outages;
@@ -23,6 +25,8 @@ use tools::*;
 fn main() {
     // None is polled unless it is chosen.
     let groups: Vec<(&str, LocalBoxFuture<()>)> = vec![
+        ("manifests", async { installs::manifests() }.boxed_local()),
+        ("examples", examples::run().boxed_local()),
         ("basics", async { basics::run() }.boxed_local()),
         ("replicas", replicas::run().boxed_local()),
         ("outages", outages::run().boxed_local()),
@@ -47,20 +51,15 @@ fn main() {
         kubectl(&format!("label namespace {namespace} pod-security.kubernetes.io/enforce=restricted"));
     }
     let (_cleanup, runtime) = (Cleanup, tokio::runtime::Runtime::new().unwrap());
-    install();
-    for (name, group) in groups {
+    for (index, (name, group)) in groups.into_iter().enumerate() {
+        // The first group brings its own operator.
+        if index == 1 {
+            installs::chart();
+        }
         if named.iter().any(|named| named == name) || (named.is_empty() && is_usual(name)) {
             let began = Instant::now();
             runtime.block_on(group);
             println!("{name}: passed in {} s", began.elapsed().as_secs());
         }
     }
-}
-
-fn install() {
-    let image = setting("PANNIER_TEST_IMAGE");
-    let (repository, tag) = image.rsplit_once(':').unwrap();
-    helm(&format!(
-        "install pannier-test {ROOT}/charts/pannier --wait --timeout 90s --set image.repository={repository} --set-string image.tag={tag}"
-    ));
 }

@@ -24,6 +24,7 @@ spec:
       labels: {app: THE-SITE, pannier.dev/inject: "true"}
       annotations:
         pannier.dev/tokens-secret: THE-SITE
+        pannier.dev/cpu: 10m
         pannier.dev/memory: 16Mi
         pannier.dev/disk: 64Mi
         pannier.dev/allow-upstreams: "UPSTREAM"

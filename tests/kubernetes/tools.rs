@@ -4,11 +4,13 @@ use std::io::Write;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+pub use pannier_tests::manual::ROOT;
+
 /// The application's namespace.
 pub const NAMESPACE: &str = "pannier-test";
 pub const OTHER_NAMESPACE: &str = "pannier-test-other";
 pub const OPERATOR_NAMESPACE: &str = "pannier-test-system";
-pub const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+pub const EXAMPLE_IMAGE: &str = "docker.io/library/busybox:1.37";
 
 pub fn number(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().unwrap())
@@ -75,7 +77,11 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 }
 
 pub fn busybox() -> String {
-    std::env::var("PANNIER_TEST_BUSYBOX").unwrap_or_else(|_| "docker.io/library/busybox:1.37".into())
+    std::env::var("PANNIER_TEST_BUSYBOX").unwrap_or_else(|_| EXAMPLE_IMAGE.into())
+}
+
+pub fn example(file: &str) -> String {
+    pannier_tests::manual::read(&format!("deploy/examples/{file}")).replace(EXAMPLE_IMAGE, &busybox())
 }
 
 pub fn resource(kind: &str, name: &str, spec: &str) -> String {

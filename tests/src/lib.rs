@@ -2,6 +2,7 @@
 
 pub mod client;
 pub mod history;
+pub mod manual;
 pub mod monitoring;
 pub mod operator;
 pub mod origin;

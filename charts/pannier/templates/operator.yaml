@@ -47,6 +47,7 @@ spec:
             - --purge-deadline={{ .Values.operator.purgeDeadline }}
             - --sidecar-image={{ include "pannier.image" . }}
             - --sidecar-pull-policy={{ .Values.image.pullPolicy }}
+            - --sidecar-cpu={{ .Values.sidecar.cpu }}
             - --sidecar-memory={{ toJson .Values.sidecar.memory | trimAll "\"" }}
             - --sidecar-disk={{ toJson .Values.sidecar.disk | trimAll "\"" }}
             {{- with .Values.image.pullSecrets }}

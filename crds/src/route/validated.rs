@@ -171,7 +171,10 @@ fn glob(pattern: &str) -> Result<GlobMatcher, String> {
     if !pattern.starts_with('/') {
         return Err(format!("{pattern:?} matches no path; start it with /, as in /**/*.css"));
     }
-    let glob = GlobBuilder::new(&url::normalize(pattern)).literal_separator(true).build();
+    // These are escaped in a path, and only some of their uses are the pattern's own syntax.
+    let literals = [("[^", "[!"), ("^", "%5E"), ("|", "%7C"), ("\\{", "%7B"), ("\\}", "%7D")];
+    let normal = literals.iter().fold(url::normalize(pattern).into_owned(), |text, (from, to)| text.replace(from, to));
+    let glob = GlobBuilder::new(&normal).literal_separator(true).build();
     glob.map(|glob| glob.compile_matcher()).map_err(|error| format!("{pattern:?} is not a pattern: {}", error.kind()))
 }
 
@@ -186,7 +189,7 @@ fn parameter_name(name: &str) -> Result<String, String> {
     if name.is_empty() || name.contains(['=', '&', ',']) {
         return Err(format!("{name:?} is not a parameter name; list each name alone, with no value"));
     }
-    Ok(url::normalize(name).into_owned())
+    Ok(url::normalize_query(name).into_owned())
 }
 
 #[cfg(test)]
@@ -209,6 +212,7 @@ mod tests {
             (json!({"pathGlob": "/img/*.png"}), "/img/a/b.png", false),
             (json!({"pathGlob": "/**/*.{css,js}"}), "/a/b/c.js", true),
             (json!({"pathGlob": "/**/*.{css,js}"}), "/c.css", true),
+            (json!({"pathGlob": r"/[^b]|\{*\}"}), "/a%7C%7Bid%7D", true),
         ] {
             assert_eq!(rule(json!({"match": matcher})).unwrap().path_match.matches(path), expected, "{matcher}");
         }

@@ -58,12 +58,13 @@ pub fn start(client: Client, cluster: Arc<Cluster>, purge_deadline: Duration, ta
         outdated: Mutex::default(),
     });
     tasks.spawn(Arc::clone(&context).warn_of_skipped_pods());
-    let routes = controller(&cluster, &cluster.routes, Duration::from_millis(100)).run(
+    let routes = controller(&cluster, &cluster.routes, |_| true, Duration::from_millis(100)).run(
         reconcile_route,
         retry,
         Arc::clone(&context),
     );
-    let purges = controller(&cluster, &cluster.purges, Duration::ZERO).run(reconcile_purge, retry, context);
+    let may_change = |purge: &CachePurge| delivery::is_open(purge) || purge.spec.ttl_seconds_after_finished.is_some();
+    let purges = controller(&cluster, &cluster.purges, may_change, Duration::ZERO).run(reconcile_purge, retry, context);
     tasks.spawn(routes.for_each(async |result| count("CacheRoute", &result)));
     tasks.spawn(purges.for_each(async |result| count("CachePurge", &result)));
 }
@@ -82,14 +83,23 @@ fn is_overtaken(error: &kube::Error) -> bool {
     matches!(error, kube::Error::Api(status) if [404, 409].contains(&status.code))
 }
 
-/// Reconciles every object at the start, and then those of each namespace that changes, with a `pause` in between.
-fn controller<K: Mirrored>(cluster: &Cluster, mirror: &Mirror<K>, pause: Duration) -> Controller<K> {
+/// Reconciles what `may_change`: all at the start, and then each namespace that changes, with a `pause` in between.
+fn controller<K: Mirrored>(
+    cluster: &Cluster,
+    mirror: &Mirror<K>,
+    may_change: fn(&K) -> bool,
+    pause: Duration,
+) -> Controller<K> {
     let objects = mirror.clone();
     let changes = stream::iter([None]).chain(cluster.status_changes()).ready_chunks(4096);
     let affected = changes.flat_map(move |mut namespaces| {
         namespaces.sort_unstable();
         namespaces.dedup();
-        let all: Vec<_> = namespaces.iter().flat_map(|namespace| objects.within(namespace.as_deref())).collect();
+        let all: Vec<_> = namespaces
+            .iter()
+            .flat_map(|namespace| objects.within(namespace.as_deref()))
+            .filter(|object| may_change(object))
+            .collect();
         let pause = stream::once(tokio::time::sleep(pause)).filter_map(async |()| None);
         stream::iter(all).map(|object| ObjectRef::from_obj(&*object)).chain(pause)
     });

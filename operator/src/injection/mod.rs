@@ -58,9 +58,20 @@ pub struct Settings {
     /// Its disk budget, unless the pod has the annotation pannier.dev/disk.
     #[arg(long, env = "PANNIER_SIDECAR_DISK", value_name = "SIZE", default_value = "1Gi", value_parser = units::disk_budget)]
     sidecar_disk: u64,
+    /// Its CPU request, unless the pod has the annotation pannier.dev/cpu.
+    #[arg(long, env = "PANNIER_SIDECAR_CPU", value_name = "CPUS", default_value = "50m", value_parser = millicores)]
+    sidecar_cpu: u64,
     /// A variable for every sidecar. It can be given many times.
     #[arg(long, value_name = "NAME=VALUE", value_parser = variable)]
     sidecar_env: Vec<(String, String)>,
+}
+
+fn millicores(text: &str) -> Result<u64, String> {
+    let (number, scale) = text.trim().strip_suffix('m').map_or((text.trim(), 1000.0), |number| (number, 1.0));
+    let millis = number.parse::<f64>().ok().map(|number| number * scale).filter(|millis| (0.0..=1e6).contains(millis));
+    millis
+        .map(|millis| millis.round() as u64)
+        .ok_or_else(|| format!("{text:?} is not an amount of CPU; write it like 50m or 0.5"))
 }
 
 fn variable(text: &str) -> Result<(String, String), &'static str> {

@@ -35,6 +35,7 @@ pub fn inject(pod: &Value, policies: &[NetworkPolicy], template: &Template) -> R
     };
     let memory = budget("pannier.dev/memory", units::memory_budget, template.settings.sidecar_memory)?;
     let disk = budget("pannier.dev/disk", units::disk_budget, template.settings.sidecar_disk)?;
+    let cpu = budget("pannier.dev/cpu", super::millicores, template.settings.sidecar_cpu)?;
     let port_name = annotation("pannier.dev/port").unwrap_or("http");
     let port = take_port(&mut spec, port_name)?;
     let labels = &serde_json::from_value(pod["metadata"]["labels"].clone()).unwrap_or_default();
@@ -47,7 +48,7 @@ pub fn inject(pod: &Value, policies: &[NetworkPolicy], template: &Template) -> R
     let token = json!({"audience": sync::AUDIENCE, "expirationSeconds": 3600, "path": "token"});
     // The kubelet evicts a pod whose volume outgrows its limit, so the limit is well above the budget.
     let size_limit = quantity(disk.saturating_add(disk / 4).saturating_add(16 << 20));
-    let mut sidecar = container(template, port_name, port, memory, disk);
+    let mut sidecar = container(template, port_name, port, [cpu, memory, disk]);
     let upstreams =
         format!("localhost:{port},127.0.0.1:{port},[::1]:{port},$(POD_IP):{port},{}", others.replace('$', "$$"));
     push(&mut sidecar["env"], json!({"name": "PANNIER_ALLOW_UPSTREAMS", "value": upstreams}));
@@ -177,7 +178,7 @@ fn take_port(spec: &mut Value, name: &str) -> Result<u64, String> {
     })
 }
 
-fn container(template: &Template, port_name: &str, port: u64, memory: u64, disk: u64) -> Value {
+fn container(template: &Template, port_name: &str, port: u64, [cpu, memory, disk]: [u64; 3]) -> Value {
     let variable = |name: &str, value: String| json!({"name": name, "value": value});
     let field = |name: &str, path: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
     let probe = |path: &str, period: u32, failures: u32| json!({"httpGet": {"path": path, "port": ADMIN_PORT}, "periodSeconds": period, "timeoutSeconds": 3, "failureThreshold": failures});
@@ -210,7 +211,7 @@ fn container(template: &Template, port_name: &str, port: u64, memory: u64, disk:
             {"name": "pannier-peer", "containerPort": sync::PEER_PORT},
         ],
         "resources": {
-            "requests": {"cpu": "50m", "memory": quantity(memory)},
+            "requests": {"cpu": format!("{cpu}m"), "memory": quantity(memory)},
             "limits": {"memory": quantity(memory.saturating_add(memory / 2).saturating_add(MEMORY_OVERHEAD))},
         },
         "lifecycle": {"preStop": {"exec": {"command": ["pannier", "drain"]}}},
@@ -245,6 +246,7 @@ mod tests {
             sidecar_pull_secrets: vec!["registry".into()],
             sidecar_memory: 128 << 20,
             sidecar_disk: 1 << 30,
+            sidecar_cpu: 50,
             sidecar_env: Vec::new(),
         };
         let mut pod = json!({"spec": {"fromTheFuture": 1, "containers": [{
@@ -304,11 +306,11 @@ mod tests {
 
     #[test]
     fn annotations_choose_the_port_and_the_budgets() {
-        let annotations =
-            json!({"pannier.dev/port": "metrics", "pannier.dev/memory": "1Gi", "pannier.dev/disk": "4Gi"});
+        let annotations = json!({"pannier.dev/port": "metrics", "pannier.dev/memory": "1Gi", "pannier.dev/disk": "4Gi", "pannier.dev/cpu": "0.25"});
         let spec = &injected(json!({"metadata": {"annotations": annotations}})).unwrap()["spec"];
         assert_eq!(spec["initContainers"][0]["env"][2]["value"], "http://$(POD_IP):9000");
         assert_eq!(spec["initContainers"][0]["resources"]["limits"]["memory"], "1600Mi");
+        assert_eq!(spec["initContainers"][0]["resources"]["requests"]["cpu"], "250m");
         assert_eq!(spec["volumes"][0]["emptyDir"]["sizeLimit"], "5136Mi");
     }
 

@@ -10,14 +10,12 @@ use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use clap::Parser;
-use http_body_util::BodyExt;
-use hyper_util::client::legacy::Client;
-use hyper_util::rt::TokioExecutor;
 use pannier_crds::route::CacheRouteSpec;
 use serde_json::json;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::time::sleep;
 
+use super::call::call;
 use super::credentials::Credentials;
 use super::flags::Serve;
 use crate::body::Body;
@@ -87,17 +85,14 @@ async fn page(State(renders): State<Arc<[AtomicU64; 2]>>, uri: http::Uri) -> Res
 
 /// They come in waves, and like the first articles best.
 async fn visit(cache: SocketAddr) {
-    let client = Client::builder(TokioExecutor::new()).build_http::<Body>();
     for step in 0_u32.. {
         let target = match fastrand::u8(..20) {
             0 => "/cart".into(),
             1 => format!("/search?q={}", fastrand::u16(..1000)),
             _ => format!("/articles/{}", f64::from(ARTICLES).powf(fastrand::f64()) as u32),
         };
-        if let Ok(url) = format!("http://{cache}{target}").parse() {
-            let response = client.get(url);
-            tokio::spawn(async { response.await.ok()?.collect().await.ok() });
-        }
+        let request = http::Request::get(target).header("host", cache.to_string()).body(Body::default());
+        tokio::spawn(async move { call(TcpStream::connect(cache).await.ok()?, request.ok()?).await.ok() });
         sleep(Duration::from_secs_f64(0.05 + 0.03 * (f64::from(step) / 100.0).sin())).await;
     }
 }

@@ -4,9 +4,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use anyhow::{Context, ensure};
 use http::Request;
-use hyper_util::client::legacy::Client;
-use hyper_util::rt::TokioExecutor;
+use tokio::net::TcpStream;
 
+use super::call::call;
 use crate::body::Body;
 
 #[derive(clap::Args)]
@@ -21,9 +21,10 @@ impl Drain {
         if self.admin_listen.ip().is_unspecified() {
             self.admin_listen.set_ip(Ipv4Addr::LOCALHOST.into());
         }
-        let request = Request::post(format!("http://{}/drain", self.admin_listen)).body(Body::default())?;
-        let sent = Client::builder(TokioExecutor::new()).build_http().request(request).await;
-        let status = sent.with_context(|| format!("no sidecar answers at {}", self.admin_listen))?.status();
+        let stream = TcpStream::connect(self.admin_listen).await;
+        let stream = stream.with_context(|| format!("no sidecar answers at {}", self.admin_listen))?;
+        let request = Request::post("/drain").header("host", self.admin_listen.to_string()).body(Body::default())?;
+        let (status, _) = call(stream, request).await?;
         ensure!(status.is_success(), "the sidecar answered {status}; only loopback may drain it");
         Ok(())
     }

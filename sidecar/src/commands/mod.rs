@@ -1,5 +1,6 @@
 //! The command line.
 
+mod call;
 mod convert;
 mod credentials;
 mod demo;

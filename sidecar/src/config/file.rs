@@ -70,6 +70,7 @@ mod tests {
             ("kind: Cacheroute", "write `kind: CacheRoute`"),
             ("kind: CacheRoute\nrules: []", "rules: unknown field"),
             ("kind: CacheRoute\nspec: {rules: [{tll: 1s}]}", "spec.rules[0].tll: unknown field `tll`, expected one of"),
+            ("kind: CacheRoute\nspec: {rules: [{ttl: 60}]}", "give a duration its unit"),
             ("kind: CacheRoute\nspec: {hosts: a.test}", "expected a list"),
             ("kind: CacheRoute\nmetadata: {name: a}\nspec: {rules: [{ttl: x}]}", "route \"a\": spec.rules[0].ttl: "),
         ] {

@@ -43,9 +43,9 @@ pub struct Token {
 
 /// A tokens file: a list of `{id, token | token_env, scopes}`.
 pub fn parse(file: &[u8]) -> Result<Vec<Token>, String> {
-    let documents = yaml::documents(file).map_err(|error| format!("invalid YAML{}", error.place()))?;
+    let documents = yaml::plain_documents(file).map_err(|error| format!("invalid YAML{}", error.place()))?;
     let mut items = Vec::new();
-    for document in documents.into_iter().filter(|document| !document.is_null()) {
+    for document in documents {
         let Value::Array(list) = document else {
             return Err("is not a list; write each token as `- {id: ci, token: SECRET, scopes: [stats:read]}`".into());
         };

@@ -119,8 +119,8 @@ pub struct Wait0 {
 }
 
 pub fn parse(file: &[u8]) -> Result<Wait0, String> {
-    let documents = yaml::documents(file).map_err(|error| format!("invalid YAML{}", error.place()))?;
-    let mut documents = documents.into_iter().filter(|document| !document.is_null());
+    let documents = yaml::plain_documents(file).map_err(|error| format!("invalid YAML{}", error.place()))?;
+    let mut documents = documents.into_iter();
     let (Some(mut document @ Value::Object(_)), None) = (documents.next(), documents.next()) else {
         return Err("a wait0 file is one YAML document, with at least server.origin".into());
     };

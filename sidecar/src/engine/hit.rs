@@ -7,13 +7,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use http::header::{AGE, DATE, IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE};
-use http::{StatusCode, request};
+use http::header::{AGE, HOST, IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE};
+use http::request;
 use pannier_crds::url::Url;
 
 use super::exchange::Exchange;
 use super::{Engine, Outcome, finish};
 use crate::policy::coding::Coding;
+use crate::policy::fields::{head_lines, is_plain_head};
 use crate::policy::request::bypass;
 use crate::store::{Entry, Opened, Prepared};
 
@@ -32,29 +33,41 @@ impl Hit {
 }
 
 impl Engine {
-    /// For a GET with no body, as [`Self::answer`] takes it. `None` has had no effect: it needs that answer.
-    pub fn hit(self: &Arc<Self>, url: &Url, mut request: request::Parts) -> Option<Hit> {
+    /// For a GET with no body, as [`Self::answer`] takes it. A request that comes back has had no effect, and needs that.
+    #[expect(clippy::result_large_err, reason = "a box would cost each miss an allocation")]
+    pub fn hit(self: &Arc<Self>, url: &Url, mut request: request::Parts) -> Result<Hit, request::Parts> {
         let (began, routes) = (Instant::now(), self.routes.load());
-        let rule = routes.rule(url)?;
-        rule.site.set_host(&mut request.headers);
+        let Some(rule) = routes.rule(url) else { return Err(request) };
         let is_whole = !request.headers.keys().any(|name| matches!(*name, RANGE | IF_NONE_MATCH | IF_MODIFIED_SINCE));
-        if !is_whole || bypass(&request.method, url, &request.headers, false, &rule.spec).is_some() {
-            return None;
+        // If the routes change meanwhile, the request must come back with the client's own `Host`.
+        let host = rule.site.set_host(&mut request.headers);
+        if is_whole && bypass(&request.method, url, &request.headers, false, &rule.spec).is_none() {
+            let dimension = rule.site.classify(&request.headers);
+            let exchange = Exchange::new(Arc::clone(self), Arc::clone(rule), url, dimension, request);
+            if let Some(hit) = exchange.plain_hit(began) {
+                return Ok(hit);
+            }
+            request = exchange.request;
         }
-        let exchange =
-            Exchange::new(Arc::clone(self), Arc::clone(rule), url, rule.site.classify(&request.headers), request);
-        let (found, standing) = exchange.usable_in_ram()?;
+        host.map(|host| request.headers.insert(HOST, host));
+        Err(request)
+    }
+}
+
+impl Exchange {
+    fn plain_hit(&self, began: Instant) -> Option<Hit> {
+        let ((found, standing), rule) = (self.usable_in_ram()?, &self.rule);
         let (entry, Opened::Memory(plain)) = (found.entry, found.body) else { return None };
-        let (coding, body) = exchange.encoded(&entry).map_or((None, plain), |(coding, body)| (Some(coding), body));
+        let (coding, body) = self.encoded(&entry).map_or((None, plain), |(coding, body)| (Some(coding), body));
         let outcome = Outcome::Hit { ttl: standing.ttl, from_disk: false };
         let settings = [rule.site.strip_tags, rule.site.dimensions.is_empty()];
-        let prepare = || Prepared { settings, bytes: exchange.prepare(&entry, coding, body.len(), outcome) };
+        let prepare = || Prepared { settings, bytes: self.prepare(&entry, coding, body.len(), outcome) };
         let prepared = entry.prepared(coding).get_or_init(prepare);
         if prepared.settings != settings || prepared.bytes.is_empty() {
             return None;
         }
-        exchange.note_hit(&entry);
-        self.activity.count(Some(rule), outcome, began);
+        self.note_hit(&entry);
+        self.engine.activity.count(Some(rule), outcome, began);
 
         let mut end_of_head = String::with_capacity(96);
         end_of_head.extend(["age: ", itoa::Buffer::new().format(standing.age / 1000), "\r\ncache-status: "]);
@@ -62,9 +75,7 @@ impl Engine {
         end_of_head.push_str("\r\n\r\n");
         Some(Hit { entry, coding, end_of_head, body })
     }
-}
 
-impl Exchange {
     /// Empty for a response that hyper would write otherwise than as it is.
     fn prepare(&self, entry: &Entry, coding: Option<Coding>, length: usize, outcome: Outcome) -> Box<[u8]> {
         let mut response = self.bodiless(&entry.head, Some(entry.content.size()));
@@ -73,12 +84,6 @@ impl Exchange {
         finish(&self.rule, outcome, headers);
         outcome.mark_decision(status, headers);
         headers.remove(AGE);
-        let is_plain = status != StatusCode::NO_CONTENT && headers.contains_key(DATE);
-        let Some(reason) = status.canonical_reason().filter(|_| is_plain) else { return Box::default() };
-        let mut bytes = format!("HTTP/1.1 {} {reason}\r\n", status.as_str()).into_bytes();
-        for (name, value) in &*headers {
-            [name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].iter().for_each(|part| bytes.extend(*part));
-        }
-        bytes.into()
+        if is_plain_head(status, headers) { head_lines(status, headers).into() } else { Box::default() }
     }
 }

@@ -36,7 +36,6 @@ use self::compress::Compressor;
 use self::discovery::Discovery;
 use self::exchange::Exchange;
 use self::flights::Flights;
-pub use self::hit::Hit;
 pub use self::journal::Journal;
 pub use self::outbox::Outbox;
 pub use self::outcome::Outcome;

@@ -9,6 +9,7 @@ use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
 
 use super::grpc::Channel;
+use crate::policy::fields::head_lines;
 
 /// Interim responses that would make the queue longer are dropped.
 const MAX_QUEUED: usize = 64 << 10;
@@ -26,11 +27,7 @@ pub struct Caller {
 
 impl Caller {
     pub(super) fn relay(&self, status: StatusCode, headers: &HeaderMap) {
-        let mut text =
-            format!("HTTP/1.1 {} {}\r\n", status.as_str(), status.canonical_reason().unwrap_or("")).into_bytes();
-        for (name, value) in headers {
-            text.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
-        }
+        let mut text = head_lines(status, headers);
         text.extend(b"\r\n");
         let mut interim = self.interim.lock();
         if interim.len() + text.len() <= MAX_QUEUED {

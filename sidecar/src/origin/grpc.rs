@@ -23,7 +23,6 @@ pub fn is_grpc(version: Version, headers: &HeaderMap) -> bool {
 pub(super) struct Channel(Mutex<Option<(Upstream, SendRequest<Body>)>>);
 
 impl Channel {
-    /// `head` is addressed to `to`.
     pub async fn send(
         &self,
         connector: &Connector,
@@ -31,7 +30,9 @@ impl Channel {
         mut head: request::Parts,
         body: Body,
     ) -> Result<Response<Incoming>, OriginError> {
-        let address = head.uri.clone();
+        let address = Uri::builder().scheme(to.scheme.clone()).authority(to.authority.clone());
+        let address = address.path_and_query(head.uri.path()).build()?;
+        head.uri = address.clone();
         if let Some(host) = head.headers.remove(HOST) {
             head.uri = Uri::builder()
                 .scheme(to.scheme.clone())

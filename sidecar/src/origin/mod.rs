@@ -4,6 +4,7 @@ mod caller;
 mod connect;
 mod grpc;
 mod load;
+mod pool;
 mod stream;
 mod upload;
 
@@ -13,12 +14,11 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use governor::{DefaultDirectRateLimiter, Quota};
-use http::header::{CONNECTION, DATE, EXPECT, HeaderName, TE, TRANSFER_ENCODING};
-use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Uri, Version, request, uri};
-use hyper::body::{Body as _, Incoming};
-use hyper_util::client::legacy::{self, Client};
-use hyper_util::rt::{TokioExecutor, TokioTimer};
+use http::header::{CONNECTION, DATE, EXPECT, Entry, HOST, HeaderName, TE, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Uri, Version, request};
+use hyper::body::Body as _;
 use pannier_crds::url::Upstream;
 use tokio::sync::oneshot;
 use tokio_util::sync::CancellationToken;
@@ -27,6 +27,7 @@ pub use self::caller::Caller;
 use self::connect::Connector;
 pub use self::grpc::is_grpc;
 use self::load::Load;
+use self::pool::{Driven, Pool};
 use self::upload::Upload;
 use crate::body::{self, Body};
 use crate::policy::coding;
@@ -36,8 +37,6 @@ use crate::spans;
 /// The most header fields in one message, and the most bytes in a response's head.
 pub const MAX_FIELDS: usize = 256;
 pub const MAX_HEAD: usize = 400 << 10;
-/// Shorter than the keep-alive timeouts of common servers, so that it is this side that closes.
-const POOL_IDLE: Duration = Duration::from_millis(1500);
 /// How many requests get a connection of their own, a second and at once. Each holds a port for a minute after.
 const FRESH_RATE: NonZeroU32 = NonZeroU32::new(100).unwrap();
 const FRESH_BURST: NonZeroU32 = NonZeroU32::new(2000).unwrap();
@@ -56,7 +55,9 @@ pub enum OriginError {
     #[error("no response within --header-timeout")]
     Timeout,
     #[error("request failed")]
-    Failed(#[from] legacy::Error),
+    Failed(#[from] hyper::Error),
+    #[error("cannot connect")]
+    Connect(#[source] Box<dyn Error + Send + Sync>),
     #[error("gRPC request failed")]
     Grpc(#[source] Box<dyn Error + Send + Sync>),
     #[error("cannot forward this target")]
@@ -73,9 +74,7 @@ impl OriginError {
 }
 
 pub struct Origin {
-    pooled: Client<Connector, Body>,
-    /// Makes a connection for each request.
-    fresh: Client<Connector, Body>,
+    pool: Arc<Pool>,
     fresh_quota: DefaultDirectRateLimiter,
     http2: Connector,
     pub timeouts: Timeouts,
@@ -85,17 +84,8 @@ pub struct Origin {
 impl Origin {
     pub fn new(timeouts: Timeouts, tls: rustls::ClientConfig) -> Self {
         let (http1, http2) = connect::connectors(tls, timeouts.connect);
-        let client = |max_idle| {
-            Client::builder(TokioExecutor::new())
-                .pool_timer(TokioTimer::new())
-                .pool_idle_timeout(POOL_IDLE)
-                .pool_max_idle_per_host(max_idle)
-                .http1_max_headers(MAX_FIELDS)
-                .http1_max_buf_size(MAX_HEAD)
-                .build(http1.clone())
-        };
         let fresh_quota = DefaultDirectRateLimiter::direct(Quota::per_second(FRESH_RATE).allow_burst(FRESH_BURST));
-        Self { pooled: client(256), fresh: client(0), fresh_quota, http2, timeouts, load: Load::default() }
+        Self { pool: Pool::start(http1, timeouts.connect), fresh_quota, http2, timeouts, load: Load::default() }
     }
 
     pub async fn send(
@@ -105,17 +95,17 @@ impl Origin {
         body: Body,
         caller: Option<&Arc<Caller>>,
     ) -> Result<Response<Body>, OriginError> {
-        let target = head.uri.path_and_query().cloned().unwrap_or(uri::PathAndQuery::from_static("/"));
-        head.uri =
-            Uri::builder().scheme(to.scheme.clone()).authority(to.authority.clone()).path_and_query(target).build()?;
         coding::restore_etags(&mut head.headers);
-        let span = spans::client(&mut head, "origin");
+        let span = spans::client(&mut head, "origin", Some(to));
         // gRPC has deadlines of its own, and streams that are silent for hours.
         let (sent, idle) = match caller.filter(|_| is_grpc(head.version, &head.headers)) {
-            Some(caller) => (Box::pin(caller.channel.send(&self.http2, to, head, body)).await, Duration::MAX),
+            Some(caller) => {
+                let sent = Box::pin(caller.channel.send(&self.http2, to, head, body)).await;
+                (sent.map(|response| response.map(Driven::from)), Duration::MAX)
+            }
             None => {
                 let _measured = self.load.begin(caller.is_some());
-                (self.send_http1(head, body, caller).await, self.timeouts.idle)
+                (self.send_http1(to, head, body, caller).await, self.timeouts.idle)
             }
         };
         spans::record_status(&span, sent.as_ref().ok().map(Response::status), 400);
@@ -134,40 +124,49 @@ impl Origin {
     /// is then sent again (RFC 9110 9.2.2). Any other avoids the pool, unless there are so many that it is never idle.
     async fn send_http1(
         &self,
+        to: &Upstream,
         mut head: request::Parts,
         body: Body,
         caller: Option<&Arc<Caller>>,
-    ) -> Result<Response<Incoming>, OriginError> {
+    ) -> Result<Response<Driven>, OriginError> {
         let caller = caller.filter(|_| head.version == Version::HTTP_11);
         head.version = Version::HTTP_11;
+        if head.uri.authority().is_some() {
+            head.uri = head.uri.path_and_query().map_or_else(Uri::default, |target| target.clone().into());
+        }
+        if let Entry::Vacant(host) = head.headers.entry(HOST) {
+            host.insert(to.authority.as_str().try_into().map_err(http::Error::from)?);
+        }
         if head.headers.contains_key(TE) {
             head.headers.append(CONNECTION, HeaderValue::from_static("te"));
         }
         if !head.method.is_safe() || !body.is_end_stream() {
-            let client = if self.fresh_quota.check().is_ok() { &self.fresh } else { &self.pooled };
-            return Box::pin(self.attempt(client, head, body, caller)).await;
+            return Box::pin(self.attempt(to, self.fresh_quota.check().is_err(), head, body, caller)).await;
         }
-        match self.attempt(&self.pooled, head.clone(), body, caller).await {
-            Err(OriginError::Failed(error)) if !error.is_connect() => {
-                Box::pin(self.attempt(&self.fresh, head, Body::default(), caller)).await
-            }
+        match self.attempt(to, true, head.clone(), body, caller).await {
+            Err(OriginError::Failed(_)) => Box::pin(self.attempt(to, false, head, Body::default(), caller)).await,
             response => response,
         }
     }
 
     async fn attempt(
         &self,
-        client: &Client<Connector, Body>,
+        to: &Upstream,
+        is_pooled: bool,
         mut head: request::Parts,
         mut body: Body,
         caller: Option<&Arc<Caller>>,
-    ) -> Result<Response<Incoming>, OriginError> {
+    ) -> Result<Response<Driven>, OriginError> {
+        let link = match is_pooled.then(|| self.pool.take_idle(to)).flatten() {
+            Some(link) => link,
+            None => Box::pin(self.pool.connect(to, is_pooled)).await?,
+        };
         let expects = head.headers.get(EXPECT).is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"100-continue"));
         let go_ahead = expects.then(CancellationToken::new);
-        let (sending, sent) = oneshot::channel();
-        if body.is_end_stream() {
-            drop(sending);
-        } else {
+        let mut upload_ended = None;
+        if !body.is_end_stream() {
+            let (sending, sent) = oneshot::channel();
+            upload_ended = Some(sent);
             if body.size_hint().exact().is_none() {
                 head.headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
             }
@@ -184,11 +183,12 @@ impl Origin {
             }
         });
         let deadline = async {
-            let _ = sent.await;
+            OptionFuture::from(upload_ended).await;
             tokio::time::sleep(self.timeouts.header).await;
         };
         tokio::select! {
-            response = client.request(request) => Ok(response?),
+            biased;
+            response = link.send(request) => Ok(response?),
             () = deadline => Err(OriginError::Timeout),
         }
     }

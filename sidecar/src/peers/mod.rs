@@ -174,7 +174,7 @@ impl Peers {
         for (name, value) in [(KIND, kind), (ROUTE, route), (ASKER, &own.uid)] {
             head.headers.insert(name, HeaderValue::from_str(value).map_err(io::Error::other)?);
         }
-        let span = if kind == "ping" { tracing::Span::none() } else { spans::client(&mut head, "peer") };
+        let span = if kind == "ping" { tracing::Span::none() } else { spans::client(&mut head, "peer", None) };
         let sent = own.client.request(Request::from_parts(head, body)).await;
         spans::record_status(&span, sent.as_ref().ok().map(Response::status), 400);
         let mut response = sent.map_err(|error| io::Error::other(format!("{:#}", anyhow::Error::new(error))))?;

@@ -1,7 +1,7 @@
 //! The syntax that many header fields share (RFC 9110 5.6).
 
-use http::header::AsHeaderName;
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::header::{AsHeaderName, DATE};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use crate::clock::{self, Millis};
 
@@ -51,6 +51,28 @@ impl Quotes {
         self.open ^= byte == b'"' && !self.escaped;
         self.escaped = self.open && byte == b'\\' && !self.escaped;
     }
+}
+
+/// A response's status line and fields in HTTP/1.1, without the empty line that ends them.
+pub fn head_lines(status: StatusCode, headers: &HeaderMap) -> Vec<u8> {
+    let reason = status.canonical_reason().unwrap_or_default();
+    let length: usize = headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum();
+    let mut bytes = Vec::with_capacity(length + reason.len() + 17);
+    for part in ["HTTP/1.1 ", status.as_str(), " ", reason, "\r\n"] {
+        bytes.extend_from_slice(part.as_bytes());
+    }
+    for (name, value) in headers {
+        bytes.extend_from_slice(name.as_str().as_bytes());
+        bytes.extend_from_slice(b": ");
+        bytes.extend_from_slice(value.as_bytes());
+        bytes.extend_from_slice(b"\r\n");
+    }
+    bytes
+}
+
+/// Whether [`head_lines`] are all that hyper would write: it adds a date and a reason, and has rules for empty bodies.
+pub fn is_plain_head(status: StatusCode, headers: &HeaderMap) -> bool {
+    !matches!(status.as_u16(), ..200 | 204 | 304) && status.canonical_reason().is_some() && headers.contains_key(DATE)
 }
 
 /// Splits at the first `separator`.

@@ -1,31 +1,31 @@
 //! One client's connection.
 //!
-//! Plain hits are answered here, and hyper gets a [turn](super::turn) for each other request. So a hit costs little more
-//! than its two system calls, and an idle connection has no buffers. After an unusual request, hyper keeps the connection.
+//! [Plain](super::plain) requests are answered here, and hyper gets a [turn](super::turn) for each other one. So a hit costs
+//! little more than its two system calls, and an idle connection has no buffers. After an unusual request, hyper keeps
+//! the connection.
 
 use std::convert::Infallible;
 use std::future::poll_fn;
-use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Poll, ready};
 
 use bytes::Buf;
 use http::header::CONNECTION;
-use http::{HeaderValue, Request};
+use http::{HeaderValue, Request, Response};
 use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use tokio::io::AsyncWriteExt;
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use super::glance::{Glance, glance};
+use super::plain::{self, Answered};
 use super::socket::Socket;
 use super::turn::Part;
 use super::{Proxy, Visitor};
 use crate::body::Body;
-use crate::engine::Hit;
 use crate::origin::MAX_FIELDS;
 
 /// Of a request. It is also how much of a response hyper queues for each client.
@@ -62,39 +62,57 @@ pub async fn serve(mut socket: Socket, visitor: Visitor, proxy: Arc<Proxy>) -> O
                 reads += 1;
                 continue;
             }
-            Glance::Plain { head, body, get } => match get.and_then(|request| proxy.hit(&visitor, request)) {
-                Some(hit) => {
-                    socket.unread.advance(head);
-                    write(&mut socket, &hit).await.ok()?;
-                }
-                None => socket = Box::pin(take_turn(socket, Some((head as u64, body)), &visitor, &proxy)).await?,
+            Glance::Plain { head, body, get } => match get.and_then(|request| proxy.for_engine(&visitor, request)) {
+                Some((url, request)) => match proxy.engine.hit(&url, request) {
+                    Ok(hit) => {
+                        socket.unread.advance(head);
+                        plain::write(&mut socket, hit.parts()).await?;
+                    }
+                    Err(request) => {
+                        let text = socket.unread.split_to(head);
+                        let answered = Box::pin(plain::answer(&mut socket, url, request, &visitor, &proxy)).await?;
+                        if let Answered::Unusual(response) = answered {
+                            socket.unread = if socket.unread.is_empty() {
+                                text
+                            } else {
+                                [text, socket.unread.clone()].concat().into()
+                            };
+                            socket =
+                                Box::pin(take_turn(socket, Some((head as u64, 0)), Some(response), &visitor, &proxy))
+                                    .await?;
+                        }
+                    }
+                },
+                None => socket = Box::pin(take_turn(socket, Some((head as u64, body)), None, &visitor, &proxy)).await?,
             },
             _ if is_first && socket.unread.starts_with(PREFACE) => {
                 return Box::pin(serve_http2(socket, visitor, Arc::clone(&proxy))).await;
             }
-            _ => return Box::pin(take_turn(socket, None, &visitor, &proxy)).await.map(drop),
+            _ => return Box::pin(take_turn(socket, None, None, &visitor, &proxy)).await.map(drop),
         }
         (reads, is_first, answered_at) = (0, false, Instant::now());
     }
 }
 
-async fn write(socket: &mut Socket, hit: &Hit) -> io::Result<()> {
-    let mut slices = hit.parts().map(IoSlice::new);
-    let mut rest = &mut slices[..];
-    while !rest.is_empty() {
-        let count = socket.write_vectored(rest).await?;
-        IoSlice::advance_slices(&mut rest, count);
-    }
-    Ok(())
-}
-
-/// `lengths` are those of the request's head and body, unless the turn is for good. Gives the socket back if it is over.
-async fn take_turn(socket: Socket, lengths: Option<(u64, u64)>, visitor: &Visitor, proxy: &Proxy) -> Option<Socket> {
+/// `lengths` are those of the request's head and body, unless the turn is for good. `response` is the request's, if it has
+/// one already. Gives the socket back if the turn is over.
+async fn take_turn(
+    socket: Socket,
+    lengths: Option<(u64, u64)>,
+    response: Option<Response<Body>>,
+    visitor: &Visitor,
+    proxy: &Proxy,
+) -> Option<Socket> {
+    let given = Mutex::new(response);
     let turn = Arc::clone(&socket.turn);
     turn.begin(lengths.map(|(head, body)| head + body));
     let service = service_fn(|request: Request<Incoming>| async {
         let watch = |body: Body| if body.is_end_stream() { body } else { Body::new(turn.watch(Part::Request, body)) };
-        let mut response = proxy.handle(visitor, proxy.receive(request).map(watch)).await;
+        let given = given.lock().take();
+        let mut response = match given {
+            Some(response) => response,
+            None => Box::pin(proxy.handle(visitor, proxy.receive(request).map(watch))).await,
+        };
         // An idle connection is left open: closing it could cross a request.
         if proxy.draining.is_cancelled() && !response.headers().contains_key(CONNECTION) {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));

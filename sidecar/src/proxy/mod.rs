@@ -3,6 +3,7 @@
 mod connection;
 mod glance;
 mod observed;
+mod plain;
 pub mod server;
 mod socket;
 mod tunnel;
@@ -15,7 +16,7 @@ use std::time::Duration;
 use axum::Router;
 use axum::extract::ConnectInfo;
 use http::header::{CONNECTION, COOKIE, Entry, HOST, TE, UPGRADE};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version, request};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use pannier_crds::url::Url;
@@ -26,7 +27,7 @@ use tracing::Instrument;
 use self::observed::Observed;
 use crate::api::{Api, Peer, methods};
 use crate::body::{self, Body};
-use crate::engine::{Engine, Hit, Outcome, respond};
+use crate::engine::{Engine, Outcome, respond};
 use crate::origin::{Caller, has_hop_by_hop, is_grpc, remove_hop_by_hop};
 use crate::policy::fields::members;
 
@@ -67,14 +68,14 @@ impl Proxy {
         self.wait0.as_ref().filter(|_| methods::is_wait0_path(request.uri().path()))
     }
 
-    /// What [`Self::handle`] would make of a GET, if that is a plain hit.
-    fn hit(&self, visitor: &Visitor, mut request: Request<()>) -> Option<Hit> {
+    /// What [`Self::handle`] would give the engine of a plain GET, if it would do nothing else.
+    fn for_engine(&self, visitor: &Visitor, mut request: Request<()>) -> Option<(Url, request::Parts)> {
         if self.is_observed() || self.wait0_for(&request).is_some() || self.draining.is_cancelled() {
             return None;
         }
         let url = url_of(&mut request).ok()?;
         prepare(request.version(), request.headers_mut(), visitor);
-        self.engine.hit(&url, request.into_parts().0)
+        Some((url, request.into_parts().0))
     }
 
     fn receive(&self, request: Request<Incoming>) -> Request<Body> {

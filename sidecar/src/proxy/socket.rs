@@ -55,7 +55,13 @@ impl Socket {
         Poll::Ready(Ok(count))
     }
 
-    fn poll_interim(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+    /// Reads ahead to learn that, but not past the start of the next request.
+    pub fn poll_closed(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        let has_closed = self.unread.is_empty() && ready!(self.poll_fill(cx))? == 0;
+        if has_closed { Poll::Ready(Ok(())) } else { Poll::Pending }
+    }
+
+    pub fn poll_interim(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
         self.caller.waker.register(cx.waker());
         let mut interim = self.caller.interim.lock();
         while !interim.is_empty() {
@@ -82,8 +88,7 @@ impl AsyncRead for Socket {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
         let (allowed, before) = (self.turn.allowance(), buffer.filled().len());
         if allowed == 0 {
-            let has_closed = self.unread.is_empty() && ready!(self.poll_fill(cx))? == 0;
-            return if has_closed { Poll::Ready(Ok(())) } else { Poll::Pending };
+            return self.poll_closed(cx);
         }
         if self.unread.is_empty() {
             ready!(Pin::new(&mut (&mut self.stream).take(allowed)).poll_read(cx, buffer))?;

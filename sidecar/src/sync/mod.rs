@@ -85,17 +85,17 @@ impl Operator {
         sync::send(&mut writer, &hello).await?;
         loop {
             tokio::select! {
-                           message = receiver.receive() => match message? {
-                               FromOperator::Assigned(assignment) => {
-                                   follower.apply(*assignment).await?;
-                                   answered += 1;
-            metrics::OUT_OF_SYNC.set(0);
-                               }
-                               FromOperator::Standby => bail!(Standby),
-                               FromOperator::Refused(why) => bail!("the operator refused this sidecar: {why}"),
-                           },
-                           () = follower.outbox.due(), if answered > 0 => {}
-                       }
+                message = receiver.receive() => match message? {
+                    FromOperator::Assigned(assignment) => {
+                        follower.apply(*assignment).await?;
+                        answered += 1;
+                        metrics::OUT_OF_SYNC.set(0);
+                    }
+                    FromOperator::Standby => bail!(Standby),
+                    FromOperator::Refused(why) => bail!("the operator refused this sidecar: {why}"),
+                },
+                () = follower.outbox.due(), if answered > 0 => {}
+            }
             sync::send(&mut writer, &follower.report(answered).await).await?;
         }
     }

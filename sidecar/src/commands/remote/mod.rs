@@ -10,11 +10,10 @@ use std::net::SocketAddr;
 
 use anyhow::{Context, bail};
 use http::request;
-use http_body_util::BodyExt;
-use hyper_util::rt::TokioIo;
 use serde_json::Value;
 use tokio::net::UnixStream;
 
+use super::call::call;
 use super::listen;
 use crate::body;
 
@@ -33,13 +32,11 @@ impl Remote {
         let stream = UnixStream::connect(listen::control_name(self.admin_listen)).await;
         let stream =
             stream.with_context(|| format!("no sidecar runs here with --admin-listen {}", self.admin_listen))?;
-        let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-        tokio::spawn(connection);
         let request = request.header("content-type", "application/json").body(body::full(body.to_string()))?;
-        let (head, body) = sender.send_request(request).await?.into_parts();
-        let answer: Value = serde_json::from_slice(&body.collect().await?.to_bytes()).unwrap_or_default();
-        if !head.status.is_success() {
-            bail!("{}", answer["error"].as_str().unwrap_or(head.status.as_str()));
+        let (status, body) = call(stream, request).await?;
+        let answer: Value = serde_json::from_slice(&body).unwrap_or_default();
+        if !status.is_success() {
+            bail!("{}", answer["error"].as_str().unwrap_or(status.as_str()));
         }
         Ok(answer)
     }

@@ -1,0 +1,195 @@
+//! HTTP/1.1 connections to the application.
+//!
+//! A connection has no task: whoever waits for its response, or reads its body, drives it. That spares each request two
+//! hand-overs between tasks. It gets one only for what must go on by itself, such as an upload after its answer.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use http::{Request, Response, Uri};
+use hyper::body::{Body as _, Frame, Incoming, SizeHint};
+use hyper::client::conn::http1::{Builder, SendRequest};
+use pannier_crds::url::Upstream;
+use parking_lot::Mutex;
+use tower_service::Service;
+
+use super::connect::Connector;
+use super::{MAX_FIELDS, MAX_HEAD, OriginError};
+use crate::body::Body;
+
+/// Shorter than the keep-alive timeouts of common servers, so that it is this side that closes.
+const MAX_IDLE_TIME: Duration = Duration::from_millis(1500);
+const MAX_IDLE: usize = 256;
+
+pub(super) struct Pool {
+    connector: Connector,
+    /// With the name's lookup and the TLS handshake.
+    connect_timeout: Duration,
+    /// The most recently used is the last.
+    idle: Mutex<Vec<(Instant, Box<Link>)>>,
+}
+
+pub(super) struct Link {
+    to: Upstream,
+    sender: SendRequest<Body>,
+    /// `None` once the connection has ended. Its faults show in the response or the body.
+    driver: Option<BoxFuture<'static, hyper::Result<()>>>,
+    /// Where it goes when it is ready for another request, if anywhere.
+    home: Weak<Pool>,
+}
+
+impl Pool {
+    pub fn start(connector: Connector, connect_timeout: Duration) -> Arc<Self> {
+        let pool = Arc::new(Self { connector, connect_timeout, idle: Mutex::default() });
+        let swept = Arc::downgrade(&pool);
+        tokio::spawn(async move {
+            while let Some(oldest) = swept.upgrade().map(|pool| pool.close_old()) {
+                tokio::time::sleep(MAX_IDLE_TIME.saturating_sub(oldest)).await;
+            }
+        });
+        pool
+    }
+
+    /// Returns how long the oldest of the rest has been idle.
+    fn close_old(&self) -> Duration {
+        let mut idle = self.idle.lock();
+        idle.retain(|(since, _)| since.elapsed() < MAX_IDLE_TIME);
+        idle.first().map_or(Duration::ZERO, |(since, _)| since.elapsed())
+    }
+
+    pub fn take_idle(&self, to: &Upstream) -> Option<Box<Link>> {
+        loop {
+            let mut idle = self.idle.lock();
+            let latest = idle.iter().rposition(|(_, link)| link.to == *to)?;
+            let (_, mut link) = idle.remove(latest);
+            drop(idle);
+            if link.is_ready() {
+                return Some(link);
+            }
+        }
+    }
+
+    pub async fn connect(self: &Arc<Self>, to: &Upstream, is_reused: bool) -> Result<Box<Link>, OriginError> {
+        let address = Uri::builder().scheme(to.scheme.clone()).authority(to.authority.clone()).path_and_query("/");
+        let connected = tokio::time::timeout(self.connect_timeout, self.connector.clone().call(address.build()?));
+        let stream =
+            connected.await.unwrap_or_else(|late| Err(io::Error::from(late).into())).map_err(OriginError::Connect)?;
+        let shaken = Builder::new().max_headers(MAX_FIELDS).max_buf_size(MAX_HEAD).handshake(stream);
+        let (sender, connection) = shaken.await?;
+        let home = if is_reused { Arc::downgrade(self) } else { Weak::new() };
+        Ok(Box::new(Link { to: to.clone(), sender, driver: Some(connection.with_upgrades().boxed()), home }))
+    }
+}
+
+impl Link {
+    fn drive(&mut self, cx: &mut Context) {
+        self.driver.take_if(|driver| driver.as_mut().poll(cx).is_ready());
+    }
+
+    /// Whether it can take a request, after a look at its socket: the application may have closed it, or sent too much.
+    fn is_ready(&mut self) -> bool {
+        // Or else a task that has used up its turn would not get to look.
+        tokio::task::unconstrained(async { self.drive(&mut Context::from_waker(Waker::noop())) }).now_or_never();
+        self.driver.is_some() && self.sender.is_ready()
+    }
+
+    pub async fn send(mut self: Box<Self>, request: Request<Body>) -> hyper::Result<Response<Driven>> {
+        let has_upload = !request.body().is_end_stream();
+        let mut response = pin!(self.sender.send_request(request));
+        let response = poll_fn(|cx| {
+            self.drive(cx);
+            response.as_mut().poll(cx)
+        });
+        let response = response.await?;
+        if has_upload || response.body().is_end_stream() {
+            self.release();
+            return Ok(response.map(Driven::from));
+        }
+        Ok(response.map(|body| Driven { body, link: Held(Some(self)) }))
+    }
+
+    fn release(mut self: Box<Self>) {
+        if self.is_ready() {
+            return self.go_home();
+        }
+        let Some(runtime) = self.driver.as_ref().and_then(|_| tokio::runtime::Handle::try_current().ok()) else {
+            return;
+        };
+        runtime.spawn(async move {
+            let is_ready = poll_fn(|cx| {
+                self.drive(cx);
+                match self.sender.poll_ready(cx) {
+                    _ if self.driver.is_none() => Poll::Ready(false),
+                    Poll::Ready(Ok(())) => Poll::Ready(true),
+                    _ => Poll::Pending,
+                }
+            });
+            if is_ready.await {
+                self.go_home();
+            }
+        });
+    }
+
+    fn go_home(self: Box<Self>) {
+        let Some(pool) = self.home.upgrade() else { return };
+        let mut idle = pool.idle.lock();
+        if idle.len() < MAX_IDLE {
+            idle.push((Instant::now(), self));
+        }
+    }
+}
+
+/// A response's body, with its connection unless that has a task.
+pub(super) struct Driven {
+    /// It is dropped first, which tells the connection to skip the rest or to close.
+    body: Incoming,
+    link: Held,
+}
+
+struct Held(Option<Box<Link>>);
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        if let Some(link) = self.0.take() {
+            link.release();
+        }
+    }
+}
+
+impl From<Incoming> for Driven {
+    fn from(body: Incoming) -> Self {
+        Self { body, link: Held(None) }
+    }
+}
+
+impl hyper::body::Body for Driven {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        let mut frame = Pin::new(&mut self.body).poll_frame(cx);
+        if let Some(link) = self.link.0.as_mut().filter(|_| frame.is_pending()) {
+            link.drive(cx);
+            frame = Pin::new(&mut self.body).poll_frame(cx);
+        }
+        if matches!(frame, Poll::Ready(None)) || self.body.is_end_stream() {
+            self.link = Held(None);
+        }
+        frame
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

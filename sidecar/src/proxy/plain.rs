@@ -1,0 +1,87 @@
+//! Answers a plain GET without hyper's server, if the response is plain too: one of a known length, with nothing after it.
+
+use std::future::poll_fn;
+use std::io::IoSlice;
+use std::pin::{Pin, pin};
+use std::task::Poll;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::header::CONTENT_LENGTH;
+use http::{Request, Response, request};
+use http_body_util::BodyExt;
+use hyper::ext::ReasonPhrase;
+use pannier_crds::url::Url;
+use tokio::io::AsyncWriteExt;
+
+use super::socket::Socket;
+use super::{Proxy, Visitor};
+use crate::body::Body;
+use crate::policy::fields::{head_lines, is_plain_head, number};
+
+pub enum Answered {
+    Whole,
+    /// It is for hyper to write.
+    Unusual(Response<Body>),
+}
+
+/// `None` if the connection is to be broken off.
+pub async fn answer(
+    socket: &mut Socket,
+    url: Url,
+    request: request::Parts,
+    visitor: &Visitor,
+    proxy: &Proxy,
+) -> Option<Answered> {
+    let answered = proxy.engine.answer(url, Request::from_parts(request, Body::default()), &visitor.caller);
+    let (response, outcome) = unless_closed(socket, pin!(answered)).await?;
+    let response = outcome.mark(response);
+    let Some(mut left) = plain_length(&response).filter(|_| !proxy.draining.is_cancelled()) else {
+        return Some(Answered::Unusual(response));
+    };
+    let (mut head, mut body) = (head_lines(response.status(), response.headers()), response.into_body());
+    head.extend_from_slice(b"\r\n");
+    poll_fn(|cx| socket.poll_interim(cx)).await.ok()?;
+    while left > 0 {
+        // The head goes with the first bytes, but does not wait for them.
+        let frame = match body.frame().now_or_never() {
+            Some(frame @ Some(Ok(_))) => frame,
+            ready => {
+                write(socket, [&std::mem::take(&mut head)]).await?;
+                if ready.is_some() { None } else { unless_closed(socket, pin!(body.frame())).await? }
+            }
+        };
+        let data: Bytes = frame?.ok()?.into_data().ok()?;
+        left = left.checked_sub(data.len() as u64)?;
+        write(socket, [&std::mem::take(&mut head), &data]).await?;
+    }
+    write(socket, [&head]).await.map(|()| Answered::Whole)
+}
+
+fn plain_length(response: &Response<Body>) -> Option<u64> {
+    let mut lengths = response.headers().get_all(CONTENT_LENGTH).iter();
+    let is_plain =
+        is_plain_head(response.status(), response.headers()) && response.extensions().get::<ReasonPhrase>().is_none();
+    number(lengths.next()?.as_bytes()).filter(|_| is_plain && lengths.next().is_none())
+}
+
+/// Meanwhile, interim responses are written.
+async fn unless_closed<T>(socket: &mut Socket, mut work: Pin<&mut impl Future<Output = T>>) -> Option<T> {
+    poll_fn(|cx| match work.as_mut().poll(cx) {
+        Poll::Ready(done) => Poll::Ready(Some(done)),
+        Poll::Pending if matches!(socket.poll_interim(cx), Poll::Ready(Err(_))) => Poll::Ready(None),
+        Poll::Pending => socket.poll_closed(cx).map(|_| None),
+    })
+    .await
+}
+
+pub async fn write<const N: usize>(socket: &mut Socket, parts: [&[u8]; N]) -> Option<()> {
+    let mut slices = parts.map(IoSlice::new);
+    let mut rest = &mut slices[..];
+    IoSlice::advance_slices(&mut rest, 0);
+    while !rest.is_empty() {
+        let count = socket.write_vectored(rest).await.ok()?;
+        IoSlice::advance_slices(&mut rest, count);
+    }
+    Some(())
+}

@@ -1,0 +1,124 @@
+//! What any version has stored opens whole.
+//!
+//! `tests/fixtures` has a data directory for each format. None is ever changed. For a new format, add one with
+//! `tests/run blackbox --ignored write_a_fixture`.
+
+use std::path::{Path, PathBuf};
+
+use pannier_crds::sync::{AssignedPurge, AssignedRoute, Assignment, Cursor};
+use pannier_tests::operator::Operator;
+use pannier_tests::origin::Origin;
+use pannier_tests::sidecar::{Sidecar, files};
+use serde_json::json;
+
+use crate::api::{TOKENS, internal, queues_drain};
+
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures");
+const FORMAT: u32 = 1;
+const LASTING: &str = "cache-control: max-age=2000000000\nvary: accept-language\ncache-tag: lasting\netag: \"v\"";
+/// More than one block.
+const LARGE: usize = 70_000;
+
+fn assignment(purges: Vec<AssignedPurge>) -> Assignment {
+    Assignment {
+        routes: vec![AssignedRoute { name: "shop".into(), revision: "1".into(), spec: json!({"hostID": 1}) }],
+        cursor: Some(Cursor { ledger: "l".into(), position: 7 }),
+        has_replicas: true,
+        purges,
+        ..Assignment::default()
+    }
+}
+
+fn soft_purge() -> Vec<AssignedPurge> {
+    let spec = json!({"paths": ["/soft"], "strategy": "Soft"});
+    vec![AssignedPurge { name: "p".into(), revision: "p".into(), hosts: Vec::new(), traceparent: None, spec }]
+}
+
+async fn start(origin: &Origin) -> (Operator, Sidecar) {
+    let operator = Operator::start().await;
+    let cache = operator.sidecar("pod", origin, "--scheduler-control-api --tokens tokens.yaml").await;
+    std::fs::write(cache.dir.path().join("tokens.yaml"), TOKENS).unwrap();
+    (operator, cache)
+}
+
+fn copy(from: &Path, to: &Path) {
+    for file in files(from) {
+        let target = to.join(file.strip_prefix(from).unwrap());
+        std::fs::create_dir_all(target.parent().unwrap()).unwrap();
+        std::fs::copy(file, target).unwrap();
+    }
+}
+
+#[tokio::test]
+#[ignore = "it writes into the repository"]
+async fn write_a_fixture() {
+    let fixture = PathBuf::from(format!("{FIXTURES}/data-{FORMAT}"));
+    assert!(!fixture.exists(), "this format has its fixture");
+    let origin = Origin::start(LASTING).await;
+    let (operator, mut cache) = start(&origin).await;
+    cache.logged("tokens reloaded").await;
+    operator.assign("pod", assignment(Vec::new())).await;
+    for (path, headers) in [("/page", ""), ("/page", "accept-language: de"), ("/soft", ""), ("/hard", "")] {
+        cache.proxy.get(path, headers).await;
+    }
+    cache.proxy.download(LARGE, "").await;
+    cache.admin.post("/cache/value", "x-elcache-flags: 7", "kept").await;
+    cache.admin.post("/sparse/upload", "x-elcache-size: 4", "").await;
+    cache.admin.with_body("PATCH", "/sparse/upload?offset=2", "", "cd").await;
+    internal(&cache, "scheduler/pause", &json!({})).await;
+    internal(&cache, "cache/recache", &json!({"host_id": 1, "urls": ["http://shop.test/queued"], "priority": "high"}))
+        .await;
+    operator.assign("pod", assignment(soft_purge())).await;
+    operator.cut_off("pod");
+    cache.proxy.purge("/hard", "hard").await;
+    cache.signal("TERM").await;
+    cache.exit_status().await;
+    copy(&cache.data(), &fixture);
+}
+
+#[tokio::test]
+async fn the_data_directory_of_each_format_opens_whole() {
+    for format in 1..=FORMAT {
+        let origin = Origin::start(LASTING).await;
+        let (operator, cache) = start(&origin).await;
+        let restore = |data: &Path| {
+            std::fs::remove_dir_all(data).unwrap();
+            copy(Path::new(&format!("{FIXTURES}/data-{format}")), data);
+        };
+        let cache = cache.crash(restore).await;
+        // Before any word from the operator, so by the saved route.
+        queues_drain(&cache).await;
+        assert_eq!(cache.proxy.get("/queued", "").await, "hit render 1");
+
+        let report = operator.assign("pod", assignment(soft_purge())).await;
+        assert_eq!(report.purges["p"], Ok(1));
+        for path in ["queued", "hard"] {
+            let relay = operator.report("pod", |report| report.relay.is_some()).await.relay.unwrap();
+            assert_eq!(relay.spec["urls"], json!([format!("http://shop.test/{path}")]));
+            operator.assign("pod", Assignment { relayed: Some(relay.name), ..assignment(soft_purge()) }).await;
+        }
+
+        origin.respond_with("status: 304");
+        for (path, headers, body, status) in [
+            ("/page", "", "render 1", "detail=disk"),
+            ("/page", "accept-language: de", "render 2", "detail=disk"),
+            ("/soft", "", "render 3", "fwd=stale; fwd-status=304"),
+            ("/hard", "cache-control: only-if-cached", "pannier: not in the cache\n", "detail=local"),
+        ] {
+            let reply = cache.proxy.send("GET", path, headers).await;
+            assert!(reply.body == body && reply.header("cache-status").ends_with(status), "{reply:?}");
+        }
+        assert!(cache.proxy.download(LARGE, "").await.ends_with("detail=disk"));
+
+        let value = cache.admin.send("GET", "/cache/value", "").await;
+        assert_eq!((&*value.body, value.header("x-elcache-flags")), ("kept", "7"));
+        cache.admin.with_body("PATCH", "/sparse/upload?offset=0", "", "ab").await;
+        cache.admin.post("/sparse/upload/finalize", "", "").await;
+        assert_eq!(cache.admin.send("GET", "/cache/upload", "").await.body, "abcd");
+
+        cache.proxy.send("PURGEKEYS", "/", "xkey-purge: lasting").await;
+        let cache = cache.crash(|_| {}).await;
+        operator.assign("pod", assignment(Vec::new())).await;
+        assert_eq!(cache.proxy.send("GET", "/page", "cache-control: only-if-cached").await.status, 504);
+    }
+}
