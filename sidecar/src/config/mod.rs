@@ -68,9 +68,13 @@ impl Site {
         std::iter::once(0).chain(self.dimensions.iter().map(|dimension| dimension.id))
     }
 
-    /// Where the key has no host, the application must not see the client's either. Returns what it replaced.
-    pub fn set_host(&self, request: &mut HeaderMap) -> Option<http::HeaderValue> {
-        request.insert(HOST, self.ignore_host.then(|| self.upstream.authority.as_str().parse())?.ok()?)
+    /// Where the key has no host, the application must not see the client's either.
+    pub fn set_host(&self, request: &mut HeaderMap) {
+        if self.ignore_host
+            && let Ok(host) = self.upstream.authority.as_str().parse()
+        {
+            request.insert(HOST, host);
+        }
     }
 }
 

@@ -25,6 +25,10 @@ impl Exchange {
         FlightId { key: self.key.clone(), variant: self.selecting().digest(vary, None), personal: self.ask.personal }
     }
 
+    fn expected_flight(&self) -> FlightId {
+        self.flight_id(&self.engine.store.vary(&self.key).unwrap_or_default())
+    }
+
     /// Whether its response says anything of what other requests would get.
     pub fn is_typical(&self) -> bool {
         self.may_fill() && self.is_keyed_whole && !self.request.headers.contains_key(RANGE)
@@ -32,7 +36,7 @@ impl Exchange {
 
     /// Whether the last response to such a request was of no use to others.
     pub fn expects_unshared(&self) -> bool {
-        self.engine.flights.is_unshared(&self.flight_id(&self.engine.store.vary(&self.key)))
+        self.engine.flights.is_unshared(&self.expected_flight())
     }
 
     /// A personal request may be a long poll, and so may the one that it waits for.
@@ -54,16 +58,16 @@ impl Exchange {
 
     /// For a fetch that is made in any case.
     pub fn lead_if_first(&self, lookup: &Lookup) -> Pilot {
-        let (flights, id) = (&self.engine.flights, self.flight_id(&self.engine.store.vary(&self.key)));
+        let (flights, id) = (&self.engine.flights, self.expected_flight());
         flights.lead(id.clone(), lookup.ticket, |_| true).unwrap_or_else(|_| flights.solo(Some(id)))
     }
 
-    pub async fn collapse(self, mut lookup: Lookup) -> Answer {
+    pub async fn collapse(&self, mut lookup: Lookup) -> Answer {
         let flights = &self.engine.flights;
         if !self.is_typical() {
             return self.fetch(lookup, flights.solo(None)).await;
         }
-        let mut id = self.flight_id(&self.engine.store.vary(&self.key));
+        let mut id = self.expected_flight();
         // Few responses to `Authorization` are shared, so it takes a stored one to expect that.
         let mut may_wait = !self.ask.wants_origin() && (!self.ask.authorized || lookup.found.is_some());
         for _ in 0..ROUNDS {

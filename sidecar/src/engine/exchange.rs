@@ -109,7 +109,8 @@ impl Exchange {
     }
 
     pub fn upstream(&self) -> &Upstream {
-        let dimension = self.rule.site.dimension(self.key.dimension());
+        let dimension =
+            (!self.rule.site.dimensions.is_empty()).then(|| self.rule.site.dimension(self.key.dimension())).flatten();
         dimension.and_then(|dimension| dimension.upstream.as_ref()).unwrap_or(&self.rule.site.upstream)
     }
 
@@ -144,14 +145,15 @@ impl Exchange {
         Box::pin(self.answer_slowly()).await
     }
 
-    async fn answer_slowly(self) -> Answer {
+    pub async fn answer_slowly(&self) -> Answer {
         // The disk is not asked for a page that keeps proving uncacheable.
-        let is_unknown = self.engine.store.peek_head(&self.key, self.selecting()).is_none();
+        let (store, flights) = (&self.engine.store, &self.engine.flights);
+        let vary = store.vary(&self.key);
+        let is_unknown = vary.is_none() || store.peek_head(&self.key, self.selecting()).is_none();
         if is_unknown && self.is_typical() && !self.ask.directives.only_if_cached {
-            let (flights, id) = (&self.engine.flights, self.flight_id(&self.engine.store.vary(&self.key)));
-            if flights.is_unshared(&id) {
-                let lookup = Lookup { ticket: self.engine.store.ticket(), found: None };
-                return self.fetch(lookup, flights.solo(Some(id))).await;
+            let id = self.flight_id(&vary.unwrap_or_default());
+            if let Some(pilot) = flights.solo_if_unshared(id) {
+                return self.fetch(Lookup { ticket: store.ticket(), found: None }, pilot).await;
             }
         }
         let mut lookup = Box::pin(self.lookup()).await;

@@ -101,12 +101,17 @@ impl Flights {
         }
         let (sender, landing) = watch::channel(None);
         open.insert(id.clone(), Flight { ticket, landing });
-        Ok(Pilot { flights: Arc::clone(self), id: Some(id), landing: Some(sender.into()) })
+        Ok(Pilot { flights: Arc::clone(self), id: Some(id), landing: Some(sender.into()), is_noted_unshared: false })
     }
 
     /// For a fetch that no request waits for. With an `id`, its landing is remembered.
     pub fn solo(self: &Arc<Self>, id: Option<FlightId>) -> Pilot {
-        Pilot { flights: Arc::clone(self), id, landing: None }
+        Pilot { flights: Arc::clone(self), id, landing: None, is_noted_unshared: false }
+    }
+
+    pub fn solo_if_unshared(self: &Arc<Self>, id: FlightId) -> Option<Pilot> {
+        let is_noted_unshared = self.is_unshared(&id);
+        is_noted_unshared.then(|| Pilot { flights: Arc::clone(self), id: Some(id), landing: None, is_noted_unshared })
     }
 }
 
@@ -115,12 +120,15 @@ pub(super) struct Pilot {
     flights: Arc<Flights>,
     id: Option<FlightId>,
     landing: Option<Arc<watch::Sender<Option<Landing>>>>,
+    is_noted_unshared: bool,
 }
 
 impl Pilot {
     pub fn announce(&mut self, landing: Landing) {
-        if let Some(id) = self.id.as_ref().filter(|_| !matches!(landing, Landing::Failed(_))) {
-            self.flights.set_unshared(id, matches!(landing, Landing::Unshared));
+        let is_unshared = matches!(landing, Landing::Unshared);
+        let is_old_news = std::mem::take(&mut self.is_noted_unshared) && is_unshared;
+        if let Some(id) = self.id.as_ref().filter(|_| !is_old_news && !matches!(landing, Landing::Failed(_))) {
+            self.flights.set_unshared(id, is_unshared);
         }
         self.landing.as_ref().map(|sender| sender.send_replace(Some(landing)));
     }

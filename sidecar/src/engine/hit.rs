@@ -7,12 +7,15 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use http::header::{AGE, HOST, IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE};
-use http::request;
+use http::header::{AGE, IF_MODIFIED_SINCE, IF_NONE_MATCH, RANGE};
+use http::{Request, request};
 use pannier_crds::url::Url;
 
 use super::exchange::Exchange;
-use super::{Engine, Outcome, finish};
+use super::{Answer, Engine, Outcome, finish};
+use crate::body::Body;
+use crate::config::Rule;
+use crate::origin::Caller;
 use crate::policy::coding::Coding;
 use crate::policy::fields::{head_lines, is_plain_head};
 use crate::policy::request::bypass;
@@ -32,25 +35,34 @@ impl Hit {
     }
 }
 
+/// A request that is not a plain hit. Looking for one has had no effect.
+pub struct Miss(Result<(Exchange, Instant), request::Parts>);
+
 impl Engine {
-    /// For a GET with no body, as [`Self::answer`] takes it. A request that comes back has had no effect, and needs that.
+    /// For a GET with no body, as [`Self::answer`] takes it.
     #[expect(clippy::result_large_err, reason = "a box would cost each miss an allocation")]
-    pub fn hit(self: &Arc<Self>, url: &Url, mut request: request::Parts) -> Result<Hit, request::Parts> {
+    pub fn hit(self: &Arc<Self>, url: &Url, mut request: request::Parts) -> Result<Hit, Miss> {
         let (began, routes) = (Instant::now(), self.routes.load());
-        let Some(rule) = routes.rule(url) else { return Err(request) };
         let is_whole = !request.headers.keys().any(|name| matches!(*name, RANGE | IF_NONE_MATCH | IF_MODIFIED_SINCE));
-        // If the routes change meanwhile, the request must come back with the client's own `Host`.
-        let host = rule.site.set_host(&mut request.headers);
-        if is_whole && bypass(&request.method, url, &request.headers, false, &rule.spec).is_none() {
-            let dimension = rule.site.classify(&request.headers);
-            let exchange = Exchange::new(Arc::clone(self), Arc::clone(rule), url, dimension, request);
-            if let Some(hit) = exchange.plain_hit(began) {
-                return Ok(hit);
+        let may_hit =
+            |rule: &&Arc<Rule>| is_whole && bypass(&request.method, url, &request.headers, false, &rule.spec).is_none();
+        let Some(rule) = routes.rule(url).filter(may_hit) else { return Err(Miss(Err(request))) };
+        rule.site.set_host(&mut request.headers);
+        let dimension = rule.site.classify(&request.headers);
+        let exchange = Exchange::new(Arc::clone(self), Arc::clone(rule), url, dimension, request);
+        exchange.plain_hit(began).ok_or_else(|| Miss(Ok((exchange, began))))
+    }
+
+    /// The same as [`Self::answer`], without doing again what has been done.
+    pub async fn answer_miss(self: &Arc<Self>, url: Url, miss: Miss, caller: &Arc<Caller>) -> Answer {
+        match miss.0 {
+            Ok((mut exchange, began)) => {
+                exchange.caller = Some(Arc::clone(caller));
+                let answer = exchange.answer_slowly().await;
+                self.conclude(Some(&exchange.rule), &url, answer, began)
             }
-            request = exchange.request;
+            Err(request) => Box::pin(self.answer(url, Request::from_parts(request, Body::default()), caller)).await,
         }
-        host.map(|host| request.headers.insert(HOST, host));
-        Err(request)
     }
 }
 

@@ -36,6 +36,7 @@ use self::compress::Compressor;
 use self::discovery::Discovery;
 use self::exchange::Exchange;
 use self::flights::Flights;
+pub use self::hit::Miss;
 pub use self::journal::Journal;
 pub use self::outbox::Outbox;
 pub use self::outcome::Outcome;
@@ -120,17 +121,18 @@ impl Engine {
     pub async fn answer(self: &Arc<Self>, url: Url, request: Request<Body>, caller: &Arc<Caller>) -> Answer {
         let routes = self.routes();
         let (began, rule) = (Instant::now(), routes.rule(&url));
-        let (response, outcome) = match rule {
-            Some(rule) => {
-                let (mut response, outcome) = self.answer_by(rule, &url, request, caller).await;
-                finish(rule, outcome, response.headers_mut());
-                (response, outcome)
-            }
+        let answer = match rule {
+            Some(rule) => self.answer_by(rule, &url, request, caller).await,
             None => self.pass(&routes.defaults.upstream, request, caller, Bypass::NoRoute).await,
         };
+        self.conclude(rule, &url, answer, began)
+    }
+
+    fn conclude(&self, rule: Option<&Arc<Rule>>, url: &Url, (mut response, outcome): Answer, began: Instant) -> Answer {
+        rule.inspect(|rule| finish(rule, outcome, response.headers_mut()));
         self.activity.count(rule, outcome, began);
         outcome.record(rule);
-        self.activity.note_refusal(&url, outcome, response.status());
+        self.activity.note_refusal(url, outcome, response.status());
         (response, outcome)
     }
 

@@ -84,7 +84,7 @@ impl Exchange {
     }
 
     /// `offset` is in the first range that the request asks for.
-    pub async fn by_slices(self, lookup: Lookup, offset: u64) -> Answer {
+    pub async fn by_slices(&self, lookup: Lookup, offset: u64) -> Answer {
         let flights = &self.engine.flights;
         let id = FlightId { key: self.key.slice(u64::MAX), ..self.flight_id(&[]) };
         // A slice that cannot be stored may cost a second request, and a personal download may be counted.

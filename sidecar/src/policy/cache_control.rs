@@ -6,6 +6,9 @@ use http::{HeaderMap, HeaderName};
 use super::fields::{delta_seconds, members, split_once, unquote};
 use crate::clock::Millis;
 
+const CDN: &str = "cdn-cache-control";
+const SURROGATE: &str = "surrogate-control";
+
 /// The directives of a request or of a response. Of a repeated one the first counts; an invalid span is zero.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Directives {
@@ -43,7 +46,9 @@ impl Directives {
     /// `no-store` hold either way, since middleware adds them to personal pages without knowing of the other fields.
     pub fn of_response(headers: &HeaderMap) -> Self {
         let general = Self::parse(members(headers, CACHE_CONTROL));
-        let Some(targeted) = Self::cdn(headers).or_else(|| Self::surrogate(headers)) else { return general };
+        let is_targeted = headers.keys().any(|name| matches!(name.as_str(), CDN | SURROGATE));
+        let targeted = is_targeted.then(|| Self::cdn(headers).or_else(|| Self::surrogate(headers)));
+        let Some(targeted) = targeted.flatten() else { return general };
         Self {
             private: targeted.private || general.private,
             no_store: targeted.no_store || general.no_store,
@@ -97,7 +102,7 @@ impl Directives {
 
     /// A structured dictionary; one that is empty or malformed is ignored (RFC 9213 2.1).
     fn cdn(headers: &HeaderMap) -> Option<Self> {
-        let lines: Vec<_> = headers.get_all("cdn-cache-control").iter().map(|line| line.as_bytes()).collect();
+        let lines: Vec<_> = headers.get_all(CDN).iter().map(|line| line.as_bytes()).collect();
         let dictionary: sfv::Dictionary = sfv::Parser::new(&lines.join(&b","[..])).parse().ok()?;
         let mut directives = Self::default();
         for (name, member) in &dictionary {
@@ -114,7 +119,7 @@ impl Directives {
 
     /// `max-age` and `no-store`, unless aimed at a named device.
     fn surrogate(headers: &HeaderMap) -> Option<Self> {
-        let for_anyone = members(headers, "surrogate-control").filter(|member| !member.contains(&b';'));
+        let for_anyone = members(headers, SURROGATE).filter(|member| !member.contains(&b';'));
         let Self { max_age, no_store, .. } = Self::parse(for_anyone.map(|member| split_once(member, b'+').0));
         (max_age.is_some() || no_store).then(|| Self { max_age, no_store, ..Self::default() })
     }

@@ -1,5 +1,7 @@
 //! What a request asks of the cache, and whether it may use the cache at all.
 
+use std::borrow::Cow;
+
 use http::header::{ACCEPT, AUTHORIZATION, COOKIE, IF_MATCH, IF_UNMODIFIED_SINCE, UPGRADE};
 use http::{HeaderMap, Method};
 use pannier_crds::route::Rule;
@@ -131,14 +133,14 @@ impl Ask {
 }
 
 fn is_credential(name: &str) -> bool {
-    let name = name.as_bytes();
+    // Every request has this one.
+    if name == "x-forwarded-for" || name.bytes().next().is_none_or(|first| INITIALS >> (first % 128) & 1 == 0) {
+        return false;
+    }
     // CGI-style servers read `_` as `-`.
-    let is_alike = |(ours, theirs): (u8, &u8)| ours == if *theirs == b'_' { b'-' } else { *theirs };
-    let matches = |known: &&str| {
-        let fits = if known.ends_with('-') { name.len() >= known.len() } else { name.len() == known.len() };
-        fits && known.bytes().zip(name).all(is_alike)
-    };
-    name.first().is_some_and(|first| INITIALS >> (first % 128) & 1 == 1) && CREDENTIALS.iter().any(matches)
+    let name = if name.contains('_') { name.replace('_', "-").into() } else { Cow::Borrowed(name) };
+    let matches = |known: &&str| if known.ends_with('-') { name.starts_with(known) } else { name == *known };
+    CREDENTIALS.iter().any(matches)
 }
 
 #[cfg(test)]

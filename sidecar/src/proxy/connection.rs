@@ -68,9 +68,9 @@ pub async fn serve(mut socket: Socket, visitor: Visitor, proxy: Arc<Proxy>) -> O
                         socket.unread.advance(head);
                         plain::write(&mut socket, hit.parts()).await?;
                     }
-                    Err(request) => {
+                    Err(miss) => {
                         let text = socket.unread.split_to(head);
-                        let answered = Box::pin(plain::answer(&mut socket, url, request, &visitor, &proxy)).await?;
+                        let answered = Box::pin(plain::answer(&mut socket, url, miss, &visitor, &proxy)).await?;
                         if let Answered::Unusual(response) = answered {
                             socket.unread = if socket.unread.is_empty() {
                                 text

@@ -7,8 +7,8 @@ use std::task::Poll;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
+use http::Response;
 use http::header::CONTENT_LENGTH;
-use http::{Request, Response, request};
 use http_body_util::BodyExt;
 use hyper::ext::ReasonPhrase;
 use pannier_crds::url::Url;
@@ -17,6 +17,7 @@ use tokio::io::AsyncWriteExt;
 use super::socket::Socket;
 use super::{Proxy, Visitor};
 use crate::body::Body;
+use crate::engine::Miss;
 use crate::policy::fields::{head_lines, is_plain_head, number};
 
 pub enum Answered {
@@ -26,15 +27,8 @@ pub enum Answered {
 }
 
 /// `None` if the connection is to be broken off.
-pub async fn answer(
-    socket: &mut Socket,
-    url: Url,
-    request: request::Parts,
-    visitor: &Visitor,
-    proxy: &Proxy,
-) -> Option<Answered> {
-    let answered = proxy.engine.answer(url, Request::from_parts(request, Body::default()), &visitor.caller);
-    let (response, outcome) = unless_closed(socket, pin!(answered)).await?;
+pub async fn answer(socket: &mut Socket, url: Url, miss: Miss, visitor: &Visitor, proxy: &Proxy) -> Option<Answered> {
+    let (response, outcome) = unless_closed(socket, pin!(proxy.engine.answer_miss(url, miss, &visitor.caller))).await?;
     let response = outcome.mark(response);
     let Some(mut left) = plain_length(&response).filter(|_| !proxy.draining.is_cancelled()) else {
         return Some(Answered::Unusual(response));

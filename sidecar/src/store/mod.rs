@@ -162,9 +162,9 @@ impl Store {
         self.locked.lock().fence.forget_until(at);
     }
 
-    /// What the key's responses are known to vary on.
-    pub fn vary(&self, key: &Key) -> Vec<HeaderName> {
-        self.ram.vary(key).unwrap_or_default()
+    /// What the key's responses vary on, if RAM has any.
+    pub fn vary(&self, key: &Key) -> Option<Vec<HeaderName>> {
+        self.ram.vary(key)
     }
 
     /// The entry, if at least its head is in RAM.

@@ -11,9 +11,8 @@ use std::sync::atomic::Ordering;
 use pannier_crds::purge::Strategy;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::sync::oneshot;
-use tokio::task::spawn_blocking;
 
-use super::chunks::{Chunks, footprint};
+use super::chunks::footprint;
 use super::index::{Index, PAGE};
 use super::{BlobWriter, Change, Disk, DiskError, Op, Queued, Write};
 use crate::clock::Millis;
@@ -35,7 +34,6 @@ const OBJECT_SHARE: u64 = 4;
 /// How many files are looked at for orphans between two looks at the queue.
 const SWEPT: usize = 256;
 
-type Files = Box<dyn Iterator<Item = (u64, PathBuf)> + Send>;
 type Result<T> = std::result::Result<T, DiskError>;
 
 pub struct Applier {
@@ -78,7 +76,7 @@ impl Applier {
 
     /// Runs until the index fails or the store closes; dropping the result tells the store that it has.
     pub async fn run(&mut self, operations: &mut UnboundedReceiver<Queued>) -> Result<Option<oneshot::Sender<()>>> {
-        let mut unswept: Files = Box::new(Arc::clone(&self.disk.chunks).list());
+        let mut unswept = Arc::clone(&self.disk.chunks).list();
         let mut batch = Vec::new();
         loop {
             self.make_room(KEPT_FREE).await?;
@@ -164,20 +162,12 @@ impl Applier {
         for (had_room, done) in self.written.drain(..) {
             let _ = done.send(had_room);
         }
-        let unlinked = std::mem::take(&mut self.unlinked);
-        if !unlinked.is_empty() {
-            self.blocking(|chunks| unlinked.into_iter().for_each(|blob| chunks.remove(blob))).await?;
-        }
+        self.unlinked.drain(..).for_each(|blob| self.disk.chunks.remove(blob));
         let (all, objects) = self.index.footprint().await?;
         self.indexed.set(all);
         self.disk.object_bytes.store(objects, Ordering::Relaxed);
         self.disk.room_made.notify_waiters();
         self.index.begin().await
-    }
-
-    async fn blocking<T: Send + 'static>(&mut self, work: impl FnOnce(&Chunks) -> T + Send + 'static) -> Result<T> {
-        let chunks = Arc::clone(&self.disk.chunks);
-        Ok(spawn_blocking(move || work(&chunks)).await.map_err(std::io::Error::other)?)
     }
 
     /// Evicts, if fewer than `bytes` are free, and then a little more so that it need not at every put.
@@ -226,7 +216,7 @@ impl Applier {
             Content::Disk(blob) if files.is_some() || self.index.contains(blob.id).await? => *blob,
             Content::Disk(_) => return Ok(false),
             Content::Memory(bytes) => {
-                let (blob, bytes) = (Blob { id: self.disk.new_id(), len: bytes.len() as u64 }, bytes.clone());
+                let blob = Blob { id: self.disk.new_id(), len: bytes.len() as u64 };
                 if footprint(blob.len) > self.disk.max_footprint(&entry.key) {
                     return Ok(false);
                 }
@@ -234,7 +224,7 @@ impl Applier {
                 if !lease.cover(footprint(blob.len)) {
                     return Ok(false);
                 }
-                if let Err(error) = self.blocking(move |chunks| chunks.write(blob.id, 0, &bytes)).await? {
+                if let Err(error) = self.disk.chunks.write(blob.id, 0, bytes) {
                     self.disk.complain("cannot write a chunk file", &error);
                     self.unlinked.push(blob);
                     return Ok(false);
@@ -311,16 +301,14 @@ impl Applier {
     }
 
     /// Looks at the next few files.
-    async fn sweep(&mut self, files: &mut Files) -> Result<()> {
-        let mut taken = std::mem::replace(files, Box::new(std::iter::empty()));
-        let some: Vec<(u64, PathBuf)>;
-        (some, *files) = self.blocking(move |_| (taken.by_ref().take(SWEPT).collect(), taken)).await?;
+    async fn sweep(&mut self, files: &mut impl Iterator<Item = (u64, PathBuf)>) -> Result<()> {
+        let some: Vec<_> = files.take(SWEPT).collect();
         self.is_swept = some.is_empty();
         let old: Vec<_> = some.iter().map(|(id, _)| *id).filter(|id| *id < self.first_id).collect();
         let unknown = self.index.unknown(&old).await?;
         for (id, path) in some {
             if unknown.contains(&id) && !self.is_uploading(id) && !self.disk.chunks.is_pinned(id) {
-                let _ = tokio::fs::remove_file(path).await;
+                let _ = std::fs::remove_file(path);
             }
         }
         Ok(())

@@ -90,10 +90,8 @@ impl Chunks {
         while !data.is_empty() {
             let within = offset % CHUNK;
             let (part, rest) = data.split_at(data.len().min((CHUNK - within) as usize));
-            if offset == 0 {
-                fs::create_dir_all(self.folder(id))?;
-            }
-            let file = File::options().write(true).create_new(within == 0).open(self.path(id, offset))?;
+            let open = || File::options().write(true).create_new(within == 0).open(self.path(id, offset));
+            let file = open().or_else(|_| fs::create_dir_all(self.folder(id)).and_then(|()| open()))?;
             file.write_all_at(&checksums(id, offset, part), within / BLOCK as u64 * 4)?;
             file.write_all_at(part, TABLE + within)?;
             (offset, data) = (offset + part.len() as u64, rest);

@@ -1,5 +1,7 @@
-//! The one task that changes the disk tier. When the index fails, it takes the tier out of use, wipes it and starts
+//! The one thread that changes the disk tier. When the index fails, it takes the tier out of use, wipes it and starts
 //! again, since an index that missed a purge would bring the purged entries back.
+//!
+//! As a task it would wait behind every busy connection after each statement, and fall behind just when it is needed.
 
 use std::fs::File;
 use std::path::PathBuf;
@@ -8,7 +10,6 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tokio::sync::mpsc::UnboundedReceiver;
-use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout_at};
 
 use super::applier::Applier;
@@ -29,7 +30,8 @@ pub async fn start(disk: Arc<Disk>, dir: PathBuf, operations: UnboundedReceiver<
     match writer.open().await {
         Err(refusal @ (DiskError::InUse(_) | DiskError::Newer(..) | DiskError::Foreign(_))) => Err(refusal),
         opened => {
-            tokio::spawn(writer.run(opened));
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
+            std::thread::Builder::new().name("disk".into()).spawn(move || runtime.block_on(writer.run(opened)))?;
             Ok(())
         }
     }
@@ -62,11 +64,10 @@ impl Writer {
         }
     }
 
-    async fn wipe(&mut self) -> Result<(), DiskError> {
+    fn wipe(&mut self) -> Result<(), DiskError> {
         self.claim()?;
         self.disk.spoiled.store(false, Ordering::SeqCst);
-        let (dir, chunks) = (self.dir.clone(), Arc::clone(&self.disk.chunks));
-        Ok(spawn_blocking(move || directory::wipe(&dir, &chunks)).await.map_err(std::io::Error::other)??)
+        Ok(directory::wipe(&self.dir, &self.disk.chunks)?)
     }
 
     async fn run(mut self, mut opened: Result<Applier, DiskError>) {
@@ -87,12 +88,12 @@ impl Writer {
                 Err(error) => error,
             };
             self.disk.complain(&format!("in {} is out of use; caching in memory only", self.dir.display()), &error);
-            let wiped = self.wipe().await;
+            let wiped = self.wipe();
             if !self.idle(wiped.is_ok()).await {
                 return;
             }
             // Again, for the files and the purges that came in meanwhile.
-            opened = match self.wipe().await {
+            opened = match self.wipe() {
                 Ok(()) => self.open().await.inspect(|_| tracing::info!("the disk tier is back in use, empty")),
                 Err(error) => Err(error),
             };
