@@ -903,6 +903,7 @@ spec:
             - --purge-deadline=10m
             - --sidecar-image=localhost/pannier:0.1.0
             - --sidecar-pull-policy=IfNotPresent
+            - --sidecar-cpu=50m
             - --sidecar-memory=128Mi
             - --sidecar-disk=1Gi
             - "--sidecar-env=PANNIER_LOG_FORMAT=text"
