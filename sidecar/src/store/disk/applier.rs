@@ -7,21 +7,25 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use pannier_crds::purge::Strategy;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout_at};
 
 use super::chunks::footprint;
 use super::index::{Index, PAGE};
 use super::{BlobWriter, Change, Disk, DiskError, Op, Queued, Write};
-use crate::clock::Millis;
+use crate::clock::{self, Millis};
 use crate::store::Ticket;
 use crate::store::budget::Lease;
 use crate::store::entry::{Blob, Content, Entry, Identity};
 use crate::store::purge::{Purge, Span};
 
 const BATCH: usize = 64;
+/// How long entries that no one waits for gather, so that they share a commit.
+const GATHERING: Duration = Duration::from_millis(10);
 /// Restored before every operation, so that a body streaming to disk need not wait for the whole queue.
 const KEPT_FREE: u64 = 1 << 20;
 
@@ -86,6 +90,17 @@ impl Applier {
             if operations.recv_many(&mut batch, BATCH).await == 0 {
                 return Ok(None);
             }
+            let began = Instant::now();
+            while batch.len() < BATCH && batch.iter().all(|(op, _)| matches!(op, Op::Put { files: None, .. })) {
+                let room = BATCH - batch.len();
+                let Ok(1..) = timeout_at(began + GATHERING, operations.recv_many(&mut batch, room)).await else {
+                    break;
+                };
+            }
+            let used = std::mem::take(&mut *self.disk.used.lock());
+            if !used.is_empty() {
+                self.index.touch(&used, clock::now()).await?;
+            }
             for (op, _lease) in batch.drain(..) {
                 if self.disk.spoiled.load(Ordering::SeqCst) {
                     return Err(DiskError::NotDurable);
@@ -125,7 +140,6 @@ impl Applier {
             }
             Op::Forget(identity) => self.unlinked.extend(self.index.delete_variant(&identity).await?),
             Op::Discard(blob) => self.unlinked.extend(self.index.delete(&[blob.id]).await?),
-            Op::Touch { id, at } => self.index.touch(id, at).await?,
             Op::Wake => {}
             Op::Close(closed) => return self.checkpoint().await.map(|()| Some(closed)),
         }

@@ -9,7 +9,6 @@ use tokio::time::timeout;
 
 use super::chunks::{BLOCK, Chunks, Pin, footprint};
 use super::{Disk, Op, PATIENCE};
-use crate::clock;
 use crate::store::budget::Lease;
 use crate::store::entry::Blob;
 
@@ -96,7 +95,7 @@ impl BlobReader {
             });
             reader.start = start.await.ok()?;
         }
-        reader.disk.hint(Op::Touch { id: blob.id, at: clock::now() });
+        reader.disk.note_use(blob);
         Some(reader)
     }
 

@@ -24,8 +24,8 @@ const MIGRATIONS: [&str; 1] = [include_str!("../../../migrations/1.sql")];
 pub const PAGE: i64 = 256;
 
 type Result<T> = std::result::Result<T, DiskError>;
-/// Id, length, head, checksum and the time of a soft purge.
-type EntryRow = (i64, i64, Vec<u8>, i64, Option<i64>);
+/// Its key's place among those asked for; id, length, head, checksum and the time of a soft purge.
+type EntryRow = (i64, i64, i64, Vec<u8>, i64, Option<i64>);
 /// Id, key and variant.
 type ListedRow = (i64, String, Vec<u8>);
 
@@ -157,26 +157,32 @@ impl Index {
         Ok(query.bind(serde_json::to_string(ids)?).fetch_all(&mut self.0).await?.into_iter().collect())
     }
 
-    /// The variants of `key` whose rows are intact, newest first.
-    pub async fn find(&mut self, key: &Key) -> Result<Vec<Entry>> {
-        let sql = "SELECT id, length, head, checksum, expired_at FROM entries WHERE key = ? ORDER BY id DESC";
-        let rows: Vec<EntryRow> = sqlx::query_as(sql).bind(key.as_str()).fetch_all(&mut self.0).await?;
-        let entry = |(id, len, head, checksum, expired_at): EntryRow| {
-            let blob = Blob { id: id as u64, len: len as u64 };
-            let head = (checksum == i64::from(record::checksum(blob, key, &head))).then(|| record::decode(&head))??;
+    /// For each key, the variants whose rows are intact, newest first.
+    pub async fn find(&mut self, keys: &[Key]) -> Result<Vec<Vec<Entry>>> {
+        let sql = "SELECT asked.key, e.id, length, head, checksum, expired_at FROM json_each(?) asked \
+                   CROSS JOIN entries e ON e.key = asked.value ORDER BY e.id DESC";
+        let texts: Vec<_> = keys.iter().map(Key::as_str).collect();
+        let rows: Vec<EntryRow> =
+            sqlx::query_as(sql).bind(serde_json::to_string(&texts)?).fetch_all(&mut self.0).await?;
+        let mut found: Vec<_> = keys.iter().map(|_| Vec::new()).collect();
+        for (place, id, len, head, checksum, expired_at) in rows {
+            let (key, blob) = (&keys[place as usize], Blob { id: id as u64, len: len as u64 });
+            let is_intact = checksum == i64::from(record::checksum(blob, key, &head));
+            let Some(head) = is_intact.then(|| record::decode(&head)).flatten() else { continue };
             let entry = Entry::new(key.clone(), head.into(), Content::Disk(blob));
             expired_at.inspect(|at| entry.expire(*at as Millis));
-            Some(entry)
-        };
-        Ok(rows.into_iter().filter_map(entry).collect())
+            found[place as usize].push(entry);
+        }
+        Ok(found)
     }
 
     /// Adds `entry` with the body `blob`. Returns the bodies of the rows that it displaced.
     pub async fn insert(&mut self, entry: &Entry, blob: Blob) -> Result<Vec<Blob>> {
-        // The same variant, the same body, and the oldest if there are too many.
+        // The same variant, the same body, and the oldest if there are too many. With a bare parameter for an offset,
+        // SQLite would compile the statement at each use.
         let sql = "DELETE FROM entries WHERE id IN (SELECT ?3 UNION ALL SELECT id FROM entries WHERE key = ?1 AND variant = ?2 \
                    UNION ALL SELECT * FROM (SELECT id FROM entries WHERE key = ?1 AND variant <> ?2 \
-                   ORDER BY used_at DESC LIMIT -1 OFFSET ?4)) RETURNING id, length, key";
+                   ORDER BY used_at DESC LIMIT -1 OFFSET ?4 + 0)) RETURNING id, length, key";
         let query = sqlx::query_as(sql).bind(entry.key.as_str()).bind(&entry.head.variant.digest[..]);
         let rows = query.bind(blob.id as i64).bind(MAX_VARIANTS as i64 - 1).fetch_all(&mut self.0).await?;
         let mut displaced = self.deleted(rows);
@@ -207,10 +213,11 @@ impl Index {
         Ok(displaced)
     }
 
-    /// Records a use, to the minute, so that a popular entry is not written at every hit.
-    pub async fn touch(&mut self, id: u64, at: Millis) -> Result<()> {
-        let query = sqlx::query("UPDATE entries SET used_at = ?1 WHERE id = ?2 AND used_at < ?1 - 60000");
-        Ok(query.bind(at as i64).bind(id as i64).execute(&mut self.0).await.map(drop)?)
+    /// Records uses, to the minute, so that a popular entry is not written again and again.
+    pub async fn touch(&mut self, ids: &HashSet<u64>, at: Millis) -> Result<()> {
+        let sql =
+            "UPDATE entries SET used_at = ?1 WHERE id IN (SELECT value FROM json_each(?2)) AND used_at < ?1 - 60000";
+        Ok(sqlx::query(sql).bind(at as i64).bind(serde_json::to_string(ids)?).execute(&mut self.0).await.map(drop)?)
     }
 
     pub async fn delete(&mut self, ids: &[u64]) -> Result<Vec<Blob>> {

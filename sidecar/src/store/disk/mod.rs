@@ -5,6 +5,7 @@ mod blob;
 mod chunks;
 mod directory;
 mod index;
+mod lookups;
 pub mod record;
 mod upload_rows;
 mod uploads;
@@ -38,6 +39,9 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// How long a purge waits for the disk before it is reported as not durable.
 const PURGE_PATIENCE: Duration = Duration::from_secs(120);
 const ROOM_ATTEMPTS: usize = 8;
+const MAX_LOOKUPS: usize = 1024;
+/// How many uses wait for the index before the writer is woken for them. Past twice that, they go unrecorded.
+const MANY_USES: usize = 1024;
 /// Kept free of the budget for the write-ahead log and the folders.
 const HEADROOM: u64 = 4 << 20;
 
@@ -95,11 +99,7 @@ enum Op {
     },
     Forget(Identity),
     Discard(Blob),
-    Touch {
-        id: u64,
-        at: Millis,
-    },
-    /// Has an idle writer look for room to make, or a spoiled tier to wipe.
+    /// Has an idle writer look for room to make, uses to record, or a spoiled tier to wipe.
     Wake,
     Close(oneshot::Sender<()>),
 }
@@ -125,6 +125,9 @@ pub struct Disk {
     backlog: Arc<Budget>,
     /// `None` while the tier is out of use.
     reader: Mutex<Option<Index>>,
+    lookups: mpsc::Sender<lookups::Lookup>,
+    /// The bodies that have been read since the writer last looked.
+    used: parking_lot::Mutex<HashSet<u64>>,
     /// Whether `reader` is there. Until it is, the directory may not even be ours.
     is_open: AtomicBool,
     /// A purge could not be queued, so nothing on disk can be trusted until it is wiped.
@@ -147,6 +150,7 @@ pub struct Disk {
 impl Disk {
     pub async fn open(dir: PathBuf, limit: u64, backlog: u64, on_change: Follower) -> Result<Arc<Self>, DiskError> {
         let (queue, operations) = mpsc::unbounded_channel();
+        let (lookups, asked) = mpsc::channel(MAX_LOOKUPS);
         let budget = Budget::new(limit.saturating_sub(HEADROOM));
         let disk = Arc::new(Self {
             chunks: Chunks::new(dir.join(directory::CHUNKS), Arc::clone(&budget)),
@@ -155,6 +159,8 @@ impl Disk {
             queue,
             backlog: Budget::new(backlog),
             reader: Mutex::new(None),
+            lookups,
+            used: Default::default(),
             is_open: AtomicBool::new(false),
             spoiled: AtomicBool::new(false),
             durable: AtomicU64::new(0),
@@ -169,6 +175,7 @@ impl Disk {
             waiting_purges: AtomicU64::new(0),
         });
         writer::start(Arc::clone(&disk), dir, operations).await?;
+        tokio::spawn(lookups::answer(Arc::downgrade(&disk), asked));
         Ok(disk)
     }
 
@@ -195,8 +202,13 @@ impl Disk {
     }
 
     pub async fn variants(&self, key: &Key) -> Vec<Entry> {
-        let (key, least) = (key.clone(), if key.is_object() { 0 } else { self.withheld_below.load(Ordering::SeqCst) });
-        let mut found = self.query(async move |index| index.find(&key).await).await;
+        let least = if key.is_object() { 0 } else { self.withheld_below.load(Ordering::SeqCst) };
+        let (asker, answer) = oneshot::channel();
+        let asked = async {
+            self.lookups.send((key.clone(), asker)).await.ok()?;
+            answer.await.ok()
+        };
+        let mut found = timeout(PATIENCE, asked).await.ok().flatten().unwrap_or_default();
         found.retain(|entry| matches!(entry.content, Content::Disk(blob) if blob.id >= least));
         found
     }
@@ -272,6 +284,13 @@ impl Disk {
 
     pub fn forget(&self, identity: Identity) {
         self.hint(Op::Forget(identity));
+    }
+
+    fn note_use(&self, blob: Blob) {
+        let mut used = self.used.lock();
+        if used.len() < 2 * MANY_USES && used.insert(blob.id) && used.len() == MANY_USES {
+            self.hint(Op::Wake);
+        }
     }
 
     /// Queues work that can be lost without harm, leaving most of the backlog to purges.
