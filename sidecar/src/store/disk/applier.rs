@@ -168,6 +168,7 @@ impl Applier {
     /// and opens the next.
     async fn checkpoint(&mut self) -> Result<()> {
         self.index.commit().await?;
+        self.disk.commits.fetch_add(1, Ordering::Relaxed);
         (self.disk.on_change)(Change::Committed(self.index.census().await?, self.index.take_touched().await?));
         for (ticket, reached, done) in self.purged.drain(..) {
             self.disk.durable.store(ticket.0, Ordering::SeqCst);

@@ -36,7 +36,7 @@ use crate::policy::key::Key;
 
 /// How long a request waits for the disk before going on without it.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// How long a purge waits for the disk before it is reported as not durable.
+/// How long the writer may go without a commit before a change that waits for it is reported as not durable.
 const PURGE_PATIENCE: Duration = Duration::from_secs(120);
 const ROOM_ATTEMPTS: usize = 8;
 const MAX_LOOKUPS: usize = 1024;
@@ -138,6 +138,7 @@ pub struct Disk {
     /// Responses whose body has a lower id are not found.
     withheld_below: AtomicU64,
     complained_at: AtomicU64,
+    commits: Arc<AtomicU64>,
     on_change: Follower,
     uploads: parking_lot::Mutex<HashMap<Key, Arc<Upload>>>,
     /// The room that values take, and how many have been evicted.
@@ -168,6 +169,7 @@ impl Disk {
             next_id: AtomicU64::new(clock::now() << 12),
             withheld_below: AtomicU64::new(0),
             complained_at: AtomicU64::new(0),
+            commits: Arc::default(),
             on_change,
             uploads: Default::default(),
             object_bytes: AtomicU64::new(0),
@@ -278,7 +280,7 @@ impl Disk {
     pub async fn write(&self, write: Write, lease: Lease) -> Result<(), DiskError> {
         let (done, durable) = oneshot::channel();
         let _ = self.queue.send((Op::Write(write, done), lease));
-        let had_room = timeout(PURGE_PATIENCE, durable).await.ok().and_then(Result::ok).ok_or(DiskError::NotDurable)?;
+        let had_room = answer(durable, Arc::clone(&self.commits)).await?;
         if had_room { Ok(()) } else { Err(DiskError::NoRoom) }
     }
 
@@ -315,7 +317,7 @@ impl Disk {
         } else if !self.spoiled.swap(true, Ordering::SeqCst) {
             let _ = self.queue.send((Op::Wake, lease));
         }
-        async { timeout(PURGE_PATIENCE, durable).await.ok().and_then(Result::ok).ok_or(DiskError::NotDurable) }
+        answer(durable, Arc::clone(&self.commits))
     }
 
     pub async fn close(&self) {
@@ -334,6 +336,37 @@ impl Disk {
         let period = clock::now() / 10_000;
         if self.complained_at.swap(period, Ordering::Relaxed) != period {
             tracing::warn!(%error, "the disk tier {what}");
+        }
+    }
+}
+
+/// Waits for as long as the writer gets on, since a purge of very many entries takes minutes.
+async fn answer<T>(mut durable: oneshot::Receiver<T>, commits: Arc<AtomicU64>) -> Result<T, DiskError> {
+    loop {
+        let before = commits.load(Ordering::Relaxed);
+        match timeout(PURGE_PATIENCE, &mut durable).await {
+            Ok(Ok(answer)) => return Ok(answer),
+            Err(_) if commits.load(Ordering::Relaxed) != before => {}
+            _ => return Err(DiskError::NotDurable),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_writer_is_waited_for_and_a_stuck_one_is_not() {
+        for step in [1, 0] {
+            let ((done, durable), commits) = (oneshot::channel(), Arc::new(AtomicU64::new(0)));
+            let waiting = tokio::spawn(answer(durable, Arc::clone(&commits)));
+            for _ in 0..10 {
+                tokio::time::sleep(PURGE_PATIENCE / 2).await;
+                commits.fetch_add(step, Ordering::Relaxed);
+            }
+            let _ = done.send(());
+            assert_eq!(waiting.await.unwrap().is_ok(), step == 1);
         }
     }
 }
