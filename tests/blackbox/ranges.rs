@@ -131,3 +131,11 @@ async fn a_personal_download_is_asked_for_once() {
         (Ok(3 * MIB), vec!["bytes=0-".into()])
     );
 }
+
+#[tokio::test]
+async fn a_part_that_is_shorter_than_it_says_is_not_cut_from() {
+    let (origin, cache) = start("", "").await;
+    origin.serve("/odd", &format!("{FRESH}\nstatus: 206\ncontent-range: bytes 4-9/10"), "01234");
+    let reply = cache.proxy.send("GET", "/odd", "range: bytes=-5").await;
+    assert_eq!((&*reply.body, reply.header("content-range")), ("01234", "bytes 4-9/10"));
+}

@@ -9,6 +9,7 @@ use async_stream::try_stream;
 use http::header::CONTENT_RANGE;
 use http::{HeaderMap, Response, StatusCode};
 use http_body_util::BodyExt;
+use hyper::body::Body as _;
 use parking_lot::Mutex;
 
 use super::exchange::{Exchange, Lookup};
@@ -104,7 +105,10 @@ impl Exchange {
     async fn try_slices(&self, id: &FlightId, first: u64) -> Option<Answer> {
         let (mut response, mut outcome) = self.sliced(first).answer_slice().await;
         let is_part = [StatusCode::OK, StatusCode::PARTIAL_CONTENT].contains(&response.status());
-        let Some((held, len)) = range::held(response.headers()).filter(|_| is_part) else {
+        // Nothing is cut from a part that is not as long as its `Content-Range` says.
+        let length = response.body().size_hint().exact();
+        let is_sound = |(held, _): &(Range<u64>, u64)| length.is_none_or(|length| length == held.end - held.start);
+        let Some((held, len)) = range::held(response.headers()).filter(|held| is_part && is_sound(held)) else {
             let is_about_our_range =
                 [StatusCode::PARTIAL_CONTENT, StatusCode::RANGE_NOT_SATISFIABLE].contains(&response.status());
             return (!is_about_our_range).then_some((response, outcome));
