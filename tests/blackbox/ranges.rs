@@ -2,7 +2,7 @@ use http_body_util::BodyExt;
 use pannier_tests::client::{Client, read_pattern};
 use pannier_tests::origin::pattern;
 
-use crate::{MIB, STALE, start};
+use crate::{FRESH, MIB, STALE, start};
 
 #[tokio::test]
 async fn ranges_of_a_stored_page_are_served_from_the_cache() {
