@@ -1,6 +1,7 @@
 //! Which routes and purges go to which pod. Pure; every argument is of one namespace.
 
-use std::collections::HashSet;
+use std::cell::LazyCell;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::Pod;
@@ -21,11 +22,6 @@ pub fn generation(object: &impl Resource) -> i64 {
 
 pub fn revision(object: &impl Resource) -> Revision {
     format!("{}/{}", object.meta().uid.as_deref().unwrap_or_default(), generation(object))
-}
-
-fn has_revision(purge: &CachePurge, revision: &str) -> bool {
-    let rest = revision.strip_prefix(purge.metadata.uid.as_deref().unwrap_or_default());
-    rest.and_then(|rest| rest.strip_prefix('/')?.parse().ok()) == Some(generation(purge))
 }
 
 pub fn selects(route: &CacheRoute, pod: &Pod) -> bool {
@@ -83,7 +79,8 @@ pub fn assignment(
     };
 
     // What it has missed: purges after its place in the ledger that are for it, and that it has not answered.
-    let find = |revision: &str| purges.iter().find(|purge| has_revision(purge, revision));
+    let by_revision =
+        LazyCell::new(|| purges.iter().map(|purge| (revision(&**purge), purge)).collect::<HashMap<_, _>>());
     let acknowledged: HashSet<_> =
         report.purges.iter().filter(|(_, answer)| answer.is_ok()).map(|(key, _)| answered(key)).collect();
     let since = report.cursor.as_ref().and_then(|cursor| ledger.since(cursor));
@@ -91,13 +88,14 @@ pub fn assignment(
         |entry: &&Entry| entry.routes.is_empty() || own.iter().any(|route| entry.routes.contains(&route.name_any()));
     let missed = since.unwrap_or_default().iter().filter(may_be_for_it).map(|entry| &*entry.revision);
     let mut missed: HashSet<_> = missed.filter(|revision| !acknowledged.contains(revision)).collect();
-    let is_lost = since.is_none() || missed.iter().any(|revision| find(revision).is_none());
+    let is_lost = since.is_none() || missed.iter().any(|revision| !by_revision.contains_key(*revision));
     if is_lost {
         missed.clear();
     }
 
-    let wanted =
-        purges.iter().filter(|purge| is_open(purge) || missed.iter().any(|missed| has_revision(purge, missed)));
+    let finished =
+        missed.iter().filter_map(|revision| by_revision.get(*revision).copied()).filter(|purge| !is_open(purge));
+    let wanted = purges.iter().filter(|purge| is_open(purge)).chain(finished);
     let mut due: Vec<_> = wanted.filter_map(|purge| Some((purge, for_pod(purge, routes, pod)?))).collect();
     due.retain(|(purge, (revision, _))| {
         !matches!(report.purges.get(revision), Some(Ok(_))) && purge.spec.validate().is_ok()
@@ -113,8 +111,8 @@ pub fn assignment(
     };
 
     let is_needed = |answer: &&Revision| {
-        find(answered(answer)).is_some_and(|purge| is_open(purge))
-            || since.unwrap_or_default().iter().any(|entry| entry.revision == answered(answer))
+        since.unwrap_or_default().iter().any(|entry| entry.revision == answered(answer))
+            || by_revision.get(answered(answer)).is_some_and(|purge| is_open(purge))
     };
     let is_complete =
         |name: &&String| purges.iter().any(|purge| purge.metadata.name.as_ref() == Some(name) && !is_open(purge));

@@ -138,4 +138,12 @@ async fn a_part_that_is_shorter_than_it_says_is_not_cut_from() {
     origin.serve("/odd", &format!("{FRESH}\nstatus: 206\ncontent-range: bytes 4-9/10"), "01234");
     let reply = cache.proxy.send("GET", "/odd", "range: bytes=-5").await;
     assert_eq!((&*reply.body, reply.header("content-range")), ("01234", "bytes 4-9/10"));
+
+    // Nor from one that follows a stored slice.
+    origin.respond_with(V1);
+    fetch_range(cache.proxy, 0, 1, 0).await;
+    let (path, second) = (format!("/bytes/{HUGE}"), format!("bytes {MIB}-{}/{HUGE}", 2 * MIB - 1));
+    origin.serve(&path, &format!("{V1}\nstatus: 206\ncontent-range: {second}"), "short");
+    let reply = cache.proxy.send("GET", &path, &format!("range: bytes={}-{}", MIB - 1, MIB + 9)).await;
+    assert_eq!((&*reply.body, reply.header("content-range")), ("short", &*second));
 }

@@ -2,6 +2,7 @@
 //! an annotation and a warning that say why.
 
 mod mutate;
+mod trust;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,22 +10,17 @@ use std::time::Duration;
 use axum::extract::{DefaultBodyLimit, State};
 use axum::routing::post;
 use axum::{Json, Router};
-use futures_util::StreamExt;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use k8s_openapi::ByteString;
-use k8s_openapi::api::admissionregistration::v1::MutatingWebhookConfiguration;
 use k8s_openapi::api::networking::v1::NetworkPolicy;
-use kube::api::{DynamicObject, ListParams, PostParams};
+use kube::api::{DynamicObject, ListParams};
 use kube::core::admission::{AdmissionRequest, AdmissionResponse, AdmissionReview};
 use kube::{Api, Client};
-use kube_runtime::{WatchStreamExt, watcher};
 use pannier_crds::units;
 use serde_json::json;
 use tokio::net::TcpListener;
-use tokio::task::JoinSet;
-use tokio_util::sync::CancellationToken;
 
+pub use self::trust::keep_trusted;
 use crate::metrics;
 use crate::tls::Tls;
 
@@ -122,33 +118,4 @@ async fn review(
         marked
     });
     Json(response.clone().with_patch(json_patch::diff(&pod, &mutated)).unwrap_or(response).into_review())
-}
-
-/// Keeps `ca` in the webhook configuration `name`, whatever rewrites it. The result fires once it has been seen there.
-pub fn keep_trusted(client: &Client, name: String, ca: String, tasks: &mut JoinSet<()>) -> CancellationToken {
-    let api = Api::<MutatingWebhookConfiguration>::all(client.clone());
-    let trusted = CancellationToken::new();
-    let seen = trusted.clone();
-    tasks.spawn(async move {
-        let bundle = Some(ByteString(ca.into_bytes()));
-        loop {
-            let config = watcher::Config::default().fields(&format!("metadata.name={name}"));
-            let mut versions = watcher(api.clone(), config).default_backoff().applied_objects().boxed();
-            while let Some(Ok(mut configuration)) = versions.next().await {
-                let webhooks = configuration.webhooks.get_or_insert_default();
-                if webhooks.iter().all(|webhook| webhook.client_config.ca_bundle == bundle) {
-                    seen.cancel();
-                    continue;
-                }
-                webhooks.iter_mut().for_each(|webhook| webhook.client_config.ca_bundle.clone_from(&bundle));
-                if let Err(error) = api.replace(&name, &PostParams::default(), &configuration).await {
-                    tracing::warn!(%error, "cannot put the CA in the webhook configuration");
-                    break;
-                }
-            }
-            tracing::warn!("watching the webhook configuration {name} anew");
-            tokio::time::sleep(Duration::from_secs(2)).await;
-        }
-    });
-    trusted
 }

@@ -1,6 +1,6 @@
 //! EdgeComet's cache daemon: recache, invalidate, status, pause and resume.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use axum::Router;
@@ -143,8 +143,7 @@ async fn recache(State(api): State<Arc<Api>>, headers: HeaderMap, body: Body) ->
     let jobs = |page: &Location| {
         api.engine.jobs(&page.url, |id| request.dimensions.contains(&id), &page.address.to_string(), Cause::Recache)
     };
-    let (mut seen, mut jobs) =
-        (std::collections::HashSet::new(), request.pages.iter().flat_map(jobs).collect::<Vec<_>>());
+    let (mut seen, mut jobs) = (HashSet::new(), request.pages.iter().flat_map(jobs).collect::<Vec<_>>());
     jobs.retain(|job| seen.insert((job.url.clone(), job.dimension, job.recipe.clone())));
     let queued = api.engine.scheduler.enqueue(&jobs, priority, None).await;
     queued.map_err(|full| {

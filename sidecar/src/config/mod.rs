@@ -64,6 +64,12 @@ impl Site {
         self.dimensions.iter().find(|dimension| dimension.id == id)
     }
 
+    /// That of the key's dimension, or else the route's.
+    pub fn upstream_for(&self, key: &Key) -> &Upstream {
+        let own = |dimension: &&Dimension| dimension.upstream.is_some() && dimension.id == key.dimension();
+        self.dimensions.iter().find(own).and_then(|dimension| dimension.upstream.as_ref()).unwrap_or(&self.upstream)
+    }
+
     pub fn dimension_ids(&self) -> impl Iterator<Item = u32> {
         std::iter::once(0).chain(self.dimensions.iter().map(|dimension| dimension.id))
     }

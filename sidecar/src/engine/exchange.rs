@@ -90,6 +90,11 @@ impl Exchange {
         }
     }
 
+    /// In the dimension that the request's own fields give.
+    pub fn of_visitor(engine: &Arc<Engine>, rule: &Arc<Rule>, url: &Url, request: request::Parts) -> Self {
+        Self::new(Arc::clone(engine), Arc::clone(rule), url, rule.site.classify(&request.headers), request)
+    }
+
     /// A GET of the same page, with no range, condition or client.
     pub fn plain(&self) -> Self {
         let mut plain = Self { caller: None, ..self.clone() };
@@ -109,9 +114,7 @@ impl Exchange {
     }
 
     pub fn upstream(&self) -> &Upstream {
-        let dimension =
-            (!self.rule.site.dimensions.is_empty()).then(|| self.rule.site.dimension(self.key.dimension())).flatten();
-        dimension.and_then(|dimension| dimension.upstream.as_ref()).unwrap_or(&self.rule.site.upstream)
+        self.rule.site.upstream_for(&self.key)
     }
 
     pub fn standing<'a>(&'a self, entry: &'a Entry) -> Standing<'a> {

@@ -36,7 +36,14 @@ impl Hit {
 }
 
 /// A request that is not a plain hit. Looking for one has had no effect.
-pub struct Miss(Result<(Exchange, Instant), request::Parts>);
+pub struct Miss(Progress);
+
+#[expect(clippy::large_enum_variant, reason = "a box would cost each miss an allocation")]
+enum Progress {
+    Untouched(request::Parts),
+    /// RAM has nothing for the exchange, which began then.
+    LookedUp(Exchange, Instant),
+}
 
 impl Engine {
     /// For a GET with no body, as [`Self::answer`] takes it.
@@ -46,22 +53,23 @@ impl Engine {
         let is_whole = !request.headers.keys().any(|name| matches!(*name, RANGE | IF_NONE_MATCH | IF_MODIFIED_SINCE));
         let may_hit =
             |rule: &&Arc<Rule>| is_whole && bypass(&request.method, url, &request.headers, false, &rule.spec).is_none();
-        let Some(rule) = routes.rule(url).filter(may_hit) else { return Err(Miss(Err(request))) };
+        let Some(rule) = routes.rule(url).filter(may_hit) else { return Err(Miss(Progress::Untouched(request))) };
         rule.site.set_host(&mut request.headers);
-        let dimension = rule.site.classify(&request.headers);
-        let exchange = Exchange::new(Arc::clone(self), Arc::clone(rule), url, dimension, request);
-        exchange.plain_hit(began).ok_or_else(|| Miss(Ok((exchange, began))))
+        let exchange = Exchange::of_visitor(self, rule, url, request);
+        exchange.plain_hit(began).ok_or_else(|| Miss(Progress::LookedUp(exchange, began)))
     }
 
     /// The same as [`Self::answer`], without doing again what has been done.
     pub async fn answer_miss(self: &Arc<Self>, url: Url, miss: Miss, caller: &Arc<Caller>) -> Answer {
         match miss.0 {
-            Ok((mut exchange, began)) => {
+            Progress::LookedUp(mut exchange, began) => {
                 exchange.caller = Some(Arc::clone(caller));
                 let answer = exchange.answer_slowly().await;
                 self.conclude(Some(&exchange.rule), &url, answer, began)
             }
-            Err(request) => Box::pin(self.answer(url, Request::from_parts(request, Body::default()), caller)).await,
+            Progress::Untouched(request) => {
+                Box::pin(self.answer(url, Request::from_parts(request, Body::default()), caller)).await
+            }
         }
     }
 }

@@ -146,9 +146,7 @@ impl Engine {
         rule.site.set_host(request.headers_mut());
         let has_body = !request.body().is_end_stream();
         let Some(why) = bypass(request.method(), url, request.headers(), has_body, &rule.spec) else {
-            let dimension = rule.site.classify(request.headers());
-            let mut exchange =
-                Exchange::new(Arc::clone(self), Arc::clone(rule), url, dimension, request.into_parts().0);
+            let mut exchange = Exchange::of_visitor(self, rule, url, request.into_parts().0);
             exchange.caller = Some(Arc::clone(caller));
             return exchange.answer().await;
         };

@@ -63,8 +63,7 @@ impl Engine {
         else {
             return respond::text(StatusCode::MISDIRECTED_REQUEST, "pannier: this replica does not cache that page");
         };
-        let dimension = rule.site.classify(&request.headers);
-        let mut exchange = Exchange::new(Arc::clone(self), Arc::clone(rule), &url, dimension, request);
+        let mut exchange = Exchange::of_visitor(self, rule, &url, request);
         (exchange.asked_at, exchange.ask.directives.no_transform) = (Some(clock::now()), true);
         let (mut response, outcome) = exchange.answer().await;
         outcome.record(Some(rule));

@@ -9,12 +9,12 @@ use async_stream::try_stream;
 use http::header::CONTENT_RANGE;
 use http::{HeaderMap, Response, StatusCode};
 use http_body_util::BodyExt;
-use hyper::body::Body as _;
 use parking_lot::Mutex;
 
 use super::exchange::{Exchange, Lookup};
 use super::flights::FlightId;
 use super::outcome::Outcome;
+use super::sharing::announced_length;
 use super::{Answer, partial};
 use crate::body::{self, Body};
 use crate::clock;
@@ -38,6 +38,13 @@ pub fn is_slice(head: &Head, index: u64, length: Option<u64>) -> bool {
     range::held(&head.headers).is_some_and(is_it) && range::strong_validators(head).next().is_some()
 }
 
+/// The part that a response holds, and the length of the whole; unless its body is not as long as `Content-Range` says.
+fn held(response: &Response<Body>) -> Option<(Range<u64>, u64)> {
+    let is_sound =
+        |(held, _): &(Range<u64>, u64)| announced_length(response).is_none_or(|it| it == held.end - held.start);
+    range::held(response.headers()).filter(is_sound)
+}
+
 /// One version of a body, as one of its slices tells of it.
 struct Version {
     head: Head,
@@ -48,6 +55,10 @@ impl Version {
     fn has(&self, index: u64, slice: &HeaderMap) -> bool {
         range::is_same_version(&self.head, slice)
             && range::held(slice) == Some((span(index).start..span(index).end.min(self.len), self.len))
+    }
+
+    fn is_in(&self, index: u64, response: &Response<Body>) -> bool {
+        held(response).is_some() && self.has(index, response.headers())
     }
 }
 
@@ -70,13 +81,13 @@ impl Exchange {
     async fn slice_of(&self, version: &Version, index: u64) -> Option<Answer> {
         let mut slice = self.sliced(index);
         let (response, outcome) = slice.clone().answer_slice().await;
-        if version.has(index, response.headers()) {
+        if version.is_in(index, &response) {
             return Some((response, outcome));
         }
         if matches!(outcome, Outcome::Hit { .. }) {
             slice.ask.directives.no_cache = true;
             let (response, outcome) = slice.answer_slice().await;
-            if version.has(index, response.headers()) {
+            if version.is_in(index, &response) {
                 return Some((response, outcome));
             }
         }
@@ -105,10 +116,7 @@ impl Exchange {
     async fn try_slices(&self, id: &FlightId, first: u64) -> Option<Answer> {
         let (mut response, mut outcome) = self.sliced(first).answer_slice().await;
         let is_part = [StatusCode::OK, StatusCode::PARTIAL_CONTENT].contains(&response.status());
-        // Nothing is cut from a part that is not as long as its `Content-Range` says.
-        let length = response.body().size_hint().exact();
-        let is_sound = |(held, _): &(Range<u64>, u64)| length.is_none_or(|length| length == held.end - held.start);
-        let Some((held, len)) = range::held(response.headers()).filter(|held| is_part && is_sound(held)) else {
+        let Some((held, len)) = held(&response).filter(|_| is_part) else {
             let is_about_our_range =
                 [StatusCode::PARTIAL_CONTENT, StatusCode::RANGE_NOT_SATISFIABLE].contains(&response.status());
             return (!is_about_our_range).then_some((response, outcome));

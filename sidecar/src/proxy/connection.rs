@@ -17,6 +17,7 @@ use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use pannier_crds::url::Url;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
@@ -26,6 +27,7 @@ use super::socket::Socket;
 use super::turn::Part;
 use super::{Proxy, Visitor};
 use crate::body::Body;
+use crate::engine::Miss;
 use crate::origin::MAX_FIELDS;
 
 /// Of a request. It is also how much of a response hyper queues for each client.
@@ -62,29 +64,21 @@ pub async fn serve(mut socket: Socket, visitor: Visitor, proxy: Arc<Proxy>) -> O
                 reads += 1;
                 continue;
             }
-            Glance::Plain { head, body, get } => match get.and_then(|request| proxy.for_engine(&visitor, request)) {
-                Some((url, request)) => match proxy.engine.hit(&url, request) {
-                    Ok(hit) => {
+            Glance::Plain { head, body, get } => {
+                let get = get.and_then(|request| proxy.for_engine(&visitor, request));
+                match get.map(|(url, request)| (proxy.engine.hit(&url, request), url)) {
+                    Some((Ok(hit), _)) => {
                         socket.unread.advance(head);
                         plain::write(&mut socket, hit.parts()).await?;
                     }
-                    Err(miss) => {
-                        let text = socket.unread.split_to(head);
-                        let answered = Box::pin(plain::answer(&mut socket, url, miss, &visitor, &proxy)).await?;
-                        if let Answered::Unusual(response) = answered {
-                            socket.unread = if socket.unread.is_empty() {
-                                text
-                            } else {
-                                [text, socket.unread.clone()].concat().into()
-                            };
-                            socket =
-                                Box::pin(take_turn(socket, Some((head as u64, 0)), Some(response), &visitor, &proxy))
-                                    .await?;
-                        }
+                    Some((Err(miss), url)) => {
+                        socket = Box::pin(answer_miss(socket, head, url, miss, &visitor, &proxy)).await?
                     }
-                },
-                None => socket = Box::pin(take_turn(socket, Some((head as u64, body)), None, &visitor, &proxy)).await?,
-            },
+                    None => {
+                        socket = Box::pin(take_turn(socket, Some((head as u64, body)), None, &visitor, &proxy)).await?
+                    }
+                }
+            }
             _ if is_first && socket.unread.starts_with(PREFACE) => {
                 return Box::pin(serve_http2(socket, visitor, Arc::clone(&proxy))).await;
             }
@@ -92,6 +86,23 @@ pub async fn serve(mut socket: Socket, visitor: Visitor, proxy: Arc<Proxy>) -> O
         }
         (reads, is_first, answered_at) = (0, false, Instant::now());
     }
+}
+
+/// The request is the first `head` bytes of what is unread. hyper reads them again if it has to write the response.
+async fn answer_miss(
+    mut socket: Socket,
+    head: usize,
+    url: Url,
+    miss: Miss,
+    visitor: &Visitor,
+    proxy: &Proxy,
+) -> Option<Socket> {
+    let text = socket.unread.split_to(head);
+    let Answered::Unusual(response) = plain::answer(&mut socket, url, miss, visitor, proxy).await? else {
+        return Some(socket);
+    };
+    socket.unread = if socket.unread.is_empty() { text } else { [text, socket.unread.clone()].concat().into() };
+    Box::pin(take_turn(socket, Some((head as u64, 0)), Some(response), visitor, proxy)).await
 }
 
 /// `lengths` are those of the request's head and body, unless the turn is for good. `response` is the request's, if it has

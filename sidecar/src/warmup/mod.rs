@@ -1,15 +1,17 @@
 //! Warm-up: finds the pages that routes and rules want fetched, and feeds them to the scheduler a few at a time.
 
 mod crawl;
+mod keep_warm;
 mod progress;
 mod sitemap;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
-use pannier_crds::route::{KeepWarm, PathMatch, Warmup};
+use pannier_crds::route::Warmup;
 use pannier_crds::url::{Location, Upstream, Url};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -18,11 +20,11 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::progress::Board;
 use self::progress::Run;
-use crate::config::{Rule, Site};
+use crate::config::Site;
 use crate::engine::Engine;
 use crate::policy::head::Cause;
-use crate::policy::key::Key;
-use crate::scheduler::{Failure, Job};
+use crate::policy::vary::digest;
+use crate::scheduler::Failure;
 
 /// The URLs that a route's warm-up lists; `None` until its first run has found them.
 type Pages = watch::Receiver<Option<Arc<[Box<str>]>>>;
@@ -138,10 +140,8 @@ impl Warmer {
         };
         self.engine.discovery.set(place, listed.iter().filter_map(|page| key(page)));
         listed.splice(0..0, warmup.pages.iter().map(|page| page.to_string().into()));
-        let mut seen = std::collections::HashSet::new();
-        listed.retain(|page| {
-            key(page).is_some_and(|key| seen.insert(crate::policy::vary::digest(key.as_str().as_bytes())))
-        });
+        let mut seen = HashSet::new();
+        listed.retain(|page| key(page).is_some_and(|key| seen.insert(digest(key.as_str().as_bytes()))));
         listed.into()
     }
 
@@ -155,48 +155,6 @@ impl Warmer {
             }
         }
         run.count(&page, attempt);
-    }
-
-    async fn keep_warm(self: Arc<Self>, rule: Arc<Rule>, settings: KeepWarm, mut pages: Pages, run: Run) {
-        let is_ours = |url: &Url| self.engine.routes().rule(url).is_some_and(|other| Arc::ptr_eq(other, &rule));
-        loop {
-            let listed = pages.borrow_and_update().clone();
-            run.begin();
-            let mut keys = match &rule.spec.path_match {
-                PathMatch::Exact(path) => Key::with_path(path),
-                PathMatch::Prefix(prefix) => Key::with_prefix(prefix),
-                PathMatch::Any | PathMatch::Glob(_) => Key::with_prefix(""),
-            };
-            while let stored = self.engine.store.keys(&keys).await
-                && let Some(last) = stored.last()
-            {
-                keys.start = last.successor();
-                let is_current = |key: &Key| rule.keying.key(&key.url()).in_dimension(key.dimension()) == *key;
-                let ours = stored.iter().filter(|key| is_ours(&key.url()) && is_current(key));
-                let jobs: Vec<Job> = ours.map(|key| self.engine.job(key, "", Cause::Warmup)).collect();
-                run.expect(jobs.len());
-                stream::iter(jobs).for_each_concurrent(settings.concurrency, |job| self.attempt(job, &run)).await;
-            }
-            let all = listed.clone().unwrap_or_default();
-            let ours: Vec<_> =
-                (0..all.len()).filter(|index| Url::parse(&all[*index]).is_ok_and(|url| is_ours(&url))).collect();
-            run.expect(ours.len());
-            stream::iter(ours)
-                .for_each_concurrent(settings.concurrency, |index| self.warm_page(&all[index], true, &run))
-                .await;
-            run.finish();
-            // The first list does not wait for the pause.
-            tokio::select! {
-                () = sleep(settings.every) => {}
-                Ok(()) = pages.changed(), if listed.is_none() => {}
-            }
-        }
-    }
-
-    async fn attempt(&self, job: Job, run: &Run) {
-        let url = job.url.clone();
-        let attempt = self.engine.scheduler.attempt(job).await;
-        run.count(&url, attempt);
     }
 }
 

@@ -15,6 +15,7 @@ use axum::routing::{any, get};
 use http::header::{AUTHORIZATION, EXPECT};
 use http::{HeaderMap, Method, StatusCode};
 use http_body_util::BodyExt;
+use pannier_crds::sync::Member;
 
 pub use self::status::usage;
 use super::access::Denied;
@@ -23,6 +24,7 @@ use crate::config::tokens::Scope;
 use crate::objects::Fault;
 use crate::origin::remove_hop_by_hop;
 use crate::policy::fields::number;
+use crate::policy::key::Key;
 use crate::policy::object::{self, is_set};
 use crate::store::DiskError;
 
@@ -148,13 +150,7 @@ async fn dispatch(api: &Arc<Api>, peer: Peer, route: Route, name: &[u8], request
     answer(api, route, name, &key, request).await
 }
 
-async fn answer(
-    api: &Arc<Api>,
-    route: Route,
-    name: &[u8],
-    key: &crate::policy::key::Key,
-    request: Request,
-) -> Result<Response, Fault> {
+async fn answer(api: &Arc<Api>, route: Route, name: &[u8], key: &Key, request: Request) -> Result<Response, Fault> {
     match route {
         Route::Value => values::handle(api, key, request).await,
         Route::Sparse => sparse::handle(api, name, key, request).await,
@@ -164,12 +160,7 @@ async fn answer(
     }
 }
 
-async fn forward(
-    api: &Api,
-    route: &str,
-    owner: &pannier_crds::sync::Member,
-    request: Request,
-) -> Result<Response, Fault> {
+async fn forward(api: &Api, route: &str, owner: &Member, request: Request) -> Result<Response, Fault> {
     let (mut head, body) = request.into_parts();
     remove_hop_by_hop(&mut head.headers);
     [AUTHORIZATION, EXPECT].into_iter().for_each(|name| drop(head.headers.remove(name)));
