@@ -11,12 +11,12 @@ CREATE TABLE entries (
     used_at    INTEGER NOT NULL,
     size       INTEGER NOT NULL,     -- of its fields and body
     discovered INTEGER NOT NULL,     -- 1 if a sitemap lists it
-    object     INTEGER NOT NULL,     -- 1 for one of the application's own values
+    era        INTEGER NOT NULL,     -- 0 for one of the application's own values; see `totals`
     expires_at INTEGER,              -- of a value
     UNIQUE (key, variant)
 ) STRICT;
-CREATE INDEX entries_by_use ON entries (object, used_at);
-CREATE INDEX entries_by_size ON entries (object, size);
+CREATE INDEX entries_by_use ON entries (era, used_at);
+CREATE INDEX entries_by_size ON entries (era, size);
 CREATE INDEX entries_by_expiry ON entries (expires_at) WHERE expires_at IS NOT NULL;
 
 CREATE TABLE tags (
@@ -43,23 +43,39 @@ CREATE TABLE upload_ranges (
     PRIMARY KEY (upload, start)
 ) STRICT, WITHOUT ROWID;
 
--- A row for responses and one for values, so that nothing need add up the entries.
--- `keys` and `discovered` count a key once for all its variants.
+-- A row for each era, so that nothing need add up the entries. Values are of era 0, and responses are stored in the last.
+-- A purge of every response begins a new one. `keys` and `discovered` count a key once for all its variants.
 CREATE TABLE totals (
-    object INTEGER PRIMARY KEY, footprint INTEGER NOT NULL, size INTEGER NOT NULL, keys INTEGER NOT NULL, discovered INTEGER NOT NULL
+    era        INTEGER PRIMARY KEY,
+    footprint  INTEGER NOT NULL DEFAULT 0,
+    size       INTEGER NOT NULL DEFAULT 0,
+    entries    INTEGER NOT NULL DEFAULT 0,
+    keys       INTEGER NOT NULL DEFAULT 0,
+    discovered INTEGER NOT NULL DEFAULT 0
 ) STRICT;
-INSERT INTO totals VALUES (0, 0, 0, 0, 0), (1, 0, 0, 0, 0);
+INSERT INTO totals (era) VALUES (0), (1);
+
+-- The others only wait to be deleted. The plus keeps SQLite from searching by era.
+CREATE VIEW live AS SELECT * FROM entries WHERE +era = 0 OR +era = (SELECT max(era) FROM totals);
+
+-- The first 64 hosts in the keys of the last era, and '' for any more.
+CREATE TABLE hosts (host TEXT PRIMARY KEY) STRICT, WITHOUT ROWID;
+
 CREATE TRIGGER count_in BEFORE INSERT ON entries BEGIN
-    UPDATE totals SET footprint = footprint + new.footprint, size = size + new.size,
-        keys = keys + NOT EXISTS (SELECT 1 FROM entries WHERE key = new.key),
-        discovered = discovered + (new.discovered AND NOT EXISTS (SELECT 1 FROM entries e WHERE key = new.key AND e.discovered))
-    WHERE object = new.object;
+    UPDATE totals SET footprint = footprint + new.footprint, size = size + new.size, entries = entries + 1,
+        keys = keys + NOT EXISTS (SELECT 1 FROM entries e WHERE key = new.key AND +e.era = new.era),
+        discovered = discovered
+            + (new.discovered AND NOT EXISTS (SELECT 1 FROM entries e WHERE key = new.key AND +e.era = new.era AND e.discovered))
+    WHERE era = new.era;
+    INSERT OR IGNORE INTO hosts SELECT iif((SELECT count(*) FROM hosts) < 64, substr(rest, 1, instr(rest, ' ') - 1), '')
+    FROM (SELECT substr(new.key, instr(new.key, ' ') + 1) AS rest) WHERE new.era > 0;
 END;
 CREATE TRIGGER count_out AFTER DELETE ON entries BEGIN
-    UPDATE totals SET footprint = footprint - old.footprint, size = size - old.size,
-        keys = keys - NOT EXISTS (SELECT 1 FROM entries WHERE key = old.key),
-        discovered = discovered - (old.discovered AND NOT EXISTS (SELECT 1 FROM entries e WHERE key = old.key AND e.discovered))
-    WHERE object = old.object;
+    UPDATE totals SET footprint = footprint - old.footprint, size = size - old.size, entries = entries - 1,
+        keys = keys - NOT EXISTS (SELECT 1 FROM entries e WHERE key = old.key AND +e.era = old.era),
+        discovered = discovered
+            - (old.discovered AND NOT EXISTS (SELECT 1 FROM entries e WHERE key = old.key AND +e.era = old.era AND e.discovered))
+    WHERE era = old.era;
 END;
 
 PRAGMA user_version = 1;

@@ -36,6 +36,24 @@ async fn after_sigkill_stored_pages_hit_and_purged_ones_do_not() {
     assert!(cache.proxy.download(9 * MIB + 1, "chunked").await.contains("hit"));
 }
 
+#[tokio::test]
+async fn a_purge_of_everything_outlasts_a_crash_and_then_frees_the_disk() {
+    let (_origin, cache) = start(FRESH, "").await;
+    for n in 0..600 {
+        cache.proxy.get(&format!("/{n}"), "").await;
+    }
+    cache.admin.post("/cache/value", "", "kept").await;
+    assert_eq!(cache.proxy.purge("/", "dir,hard").await, 200);
+    let cache = cache.crash(|_| {}).await;
+    assert_eq!(cache.proxy.send("GET", "/599", "cache-control: only-if-cached").await.status, 504);
+    eventually("the clean-up", async || files(&cache.data().join("chunks")).len() == 1).await;
+    assert_eq!(cache.admin.send("GET", "/cache/value", "").await.body, "kept");
+
+    cache.proxy.get("/new", "").await;
+    assert_eq!(cache.proxy.purge("/", "dir,hard").await, 200);
+    eventually("the clean-up", async || files(&cache.data().join("chunks")).len() == 1).await;
+}
+
 #[cfg(target_os = "linux")]
 #[tokio::test]
 async fn a_gibibyte_passes_through_in_little_memory() {

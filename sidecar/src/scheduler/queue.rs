@@ -9,10 +9,9 @@ use sqlx::{ConnectOptions, Connection, SqliteConnection};
 
 use super::{Job, Priority};
 use crate::clock::{self, Millis};
-use crate::store::DiskError;
+use crate::store::{DiskError, database};
 
 const FILE: &str = "queue.sqlite";
-/// The format's version is the number of these that have run.
 const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/queue-1.sql")];
 /// About what a job with a URL of ordinary length takes.
 const JOB_BYTES: u64 = 256;
@@ -53,12 +52,7 @@ async fn connect(options: SqliteConnectOptions, dir: &Path) -> Result<SqliteConn
         .disable_statement_logging()
         .connect()
         .await?;
-    let version: u32 = sqlx::query_scalar("PRAGMA user_version").fetch_one(&mut connection).await?;
-    for migration in MIGRATIONS.get(version as usize..).ok_or_else(|| DiskError::Newer(dir.into(), version))? {
-        let mut transaction = connection.begin().await?;
-        sqlx::raw_sql(*migration).execute(&mut *transaction).await?;
-        transaction.commit().await?;
-    }
+    database::migrate(&mut connection, &MIGRATIONS, dir).await?;
     Ok(connection)
 }
 
@@ -83,9 +77,7 @@ impl Queue {
                 Err(newer @ DiskError::Newer(..)) => return Err(newer),
                 Err(error) => {
                     tracing::warn!(%error, "the refresh queues cannot be read, and start empty");
-                    for suffix in ["", "-wal", "-shm"] {
-                        let _ = std::fs::remove_file(dir.join(format!("{FILE}{suffix}")));
-                    }
+                    let _ = database::remove(&dir, FILE);
                 }
             }
         }

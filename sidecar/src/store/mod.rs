@@ -31,7 +31,7 @@ use tracing::Instrument;
 
 use self::budget::{Budget, Lease};
 pub use self::census::Census;
-pub use self::disk::{BlobReader, CHUNK, DiskError, Upload, record};
+pub use self::disk::{BlobReader, CHUNK, DiskError, Upload, database, record};
 use self::disk::{BlobWriter, Disk};
 pub use self::entry::{Content, Entry, Prepared};
 use self::fence::Fence;

@@ -107,14 +107,33 @@ impl Purge {
         self.listed.is_some() || self.patterns.need_head()
     }
 
+    /// Those in which it deletes every response, on the hosts that it is for.
+    fn whole_spans(&self) -> impl Iterator<Item = &Span> {
+        let is_narrowed = !self.dimensions.is_empty() || self.patterns.given().next().is_some();
+        let is_plain = self.strategy == Strategy::Hard && self.listed.is_none() && !is_narrowed;
+        let is_whole = |span: &&Span| matches!(span.keys.start.as_str(), "" | "/");
+        self.spans.iter().filter(move |span| is_plain && is_whole(span))
+    }
+
+    pub(super) fn may_empty(&self) -> bool {
+        self.whole_spans().next().is_some()
+    }
+
+    /// Whether it deletes every response of `host`, and need not look at any.
+    pub(super) fn empties(&self, host: &str) -> bool {
+        self.whole_spans().any(|span| self.is_on_host(Some(span), host))
+    }
+
+    fn is_on_host(&self, span: Option<&Span>, host: &str) -> bool {
+        host == ANY_HOST
+            || (span.and_then(|span| span.host.as_ref()).is_none_or(|only| only == host)
+                && HostPattern::covers(&self.hosts, host)
+                && self.patterns.host.as_ref().is_none_or(|pattern| pattern.is_match(host.as_bytes())))
+    }
+
     /// Whether a response that was found in `span`, or by a tag, passes the other tests. One whose head is unknown may.
     pub(super) fn reaches(&self, span: Option<&Span>, key: &Key, head: Option<&Head>) -> bool {
-        let is_on_host = |host: &str| {
-            span.and_then(|span| span.host.as_ref()).is_none_or(|only| only == host)
-                && HostPattern::covers(&self.hosts, host)
-                && self.patterns.host.as_ref().is_none_or(|pattern| pattern.is_match(host.as_bytes()))
-        };
-        (key.host() == ANY_HOST || is_on_host(key.host()))
+        self.is_on_host(span, key.host())
             && (self.dimensions.is_empty() || self.dimensions.contains(&key.dimension()))
             && self.patterns.target.as_ref().is_none_or(|pattern| pattern.is_match(key.url().target().as_bytes()))
             && head.is_none_or(|head| self.patterns.pass(head))

@@ -86,7 +86,9 @@ fn random_target(random: &mut fastrand::Rng) -> Target {
     match random.u8(..10) {
         0..3 => Target::Url(url(page)),
         3..5 => Target::Path(page.1.into()),
-        5..7 => Target::Prefix { host: random.bool().then(|| page.0.into()), path: page.1.into() },
+        5..7 => {
+            Target::Prefix { host: random.bool().then(|| page.0.into()), path: [page.1, "/"][random.usize(..2)].into() }
+        }
         7..9 => Target::Tag(TAGS[random.usize(..3)].into()),
         _ => Target::All,
     }
@@ -231,4 +233,22 @@ async fn a_large_purge_holds_before_its_sweep_and_spares_what_comes_after() {
         assert_eq!(read(&store, page(998)).await.map(|(_, stale)| stale), Some(false));
         assert_eq!(read(&store, page(997)).await.map(|(_, stale)| stale), (strategy == Strategy::Soft).then_some(true));
     }
+}
+
+#[tokio::test]
+async fn a_purge_of_everything_on_many_hosts_spares_one_more() {
+    let (dir, hosts) =
+        (tempfile::tempdir().unwrap(), (0..100).map(|n| &*format!("{n}.test").leak()).collect::<Vec<_>>());
+    let store = open(dir.path()).await;
+    for host in &hosts {
+        let version = Version { page: (host, "/", "", 0), tag: "t", body: vec![1], is_stale: false };
+        version.begin(&store).await.unwrap().finish().await;
+    }
+    store.close().await;
+
+    let store = open(dir.path()).await;
+    let patterns = hosts[..99].iter().map(|host| HostPattern::parse(host).unwrap()).collect();
+    let purge = Purge::new(Selection { hosts: patterns, ..Selection::hard(vec![Target::All]) }, key);
+    assert_eq!(store.purge(purge.into()).await.unwrap(), 99);
+    assert!(read(&store, (hosts[99], "/", "", 0)).await.is_some());
 }

@@ -1,12 +1,12 @@
 //! The data directory as a whole: claiming it and wiping it. All of this blocks.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::fs::{DirBuilder, File, TryLockError};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
 use super::chunks::Chunks;
-use super::{DiskError, index};
+use super::{DiskError, database, index};
 
 pub const CHUNKS: &str = "chunks";
 const LOCK: &str = "pannier.lock";
@@ -28,12 +28,7 @@ pub fn claim(dir: &Path) -> Result<File, DiskError> {
 
 /// Removes everything stored, durably. The index goes first: without it no body can be found.
 pub fn wipe(dir: &Path, chunks: &Chunks) -> io::Result<()> {
-    for suffix in ["", "-wal", "-shm"] {
-        match fs::remove_file(dir.join(format!("{}{suffix}", index::FILE))) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
-            _ => {}
-        }
-    }
+    database::remove(dir, index::FILE)?;
     File::open(dir)?.sync_all()?;
     chunks.remove_all()
 }

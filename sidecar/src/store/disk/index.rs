@@ -1,4 +1,4 @@
-//! The SQLite index: every statement of the disk tier.
+//! The SQLite index, and its statements for entries.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -8,7 +8,7 @@ use sqlx::sqlite::{SqliteAutoVacuum, SqliteConnectOptions, SqliteJournalMode, Sq
 use sqlx::{ConnectOptions, Connection, SqliteConnection};
 
 use super::chunks::footprint;
-use super::{DiskError, record};
+use super::{DiskError, database, record};
 use crate::clock::Millis;
 use crate::policy::head::Head;
 use crate::policy::key::Key;
@@ -18,7 +18,6 @@ use crate::store::Census;
 use crate::store::entry::{Blob, Content, Entry, Identity};
 
 pub const FILE: &str = "index.sqlite";
-/// The format's version is the number of these that have run.
 const MIGRATIONS: [&str; 1] = [include_str!("../../../migrations/1.sql")];
 /// How many rows one step of a purge takes, which bounds its memory and the write-ahead log.
 pub const PAGE: i64 = 256;
@@ -51,13 +50,7 @@ impl Index {
             .pragma("journal_size_limit", "1048576")
             .pragma("temp_store", "memory");
         let mut index = Self(options.disable_statement_logging().connect().await?, HashSet::new());
-        let version: u32 = sqlx::query_scalar("PRAGMA user_version").fetch_one(&mut index.0).await?;
-        let pending = MIGRATIONS.get(version as usize..).ok_or_else(|| DiskError::Newer(dir.into(), version))?;
-        for migration in pending {
-            index.begin().await?;
-            sqlx::raw_sql(*migration).execute(&mut index.0).await?;
-            index.commit().await?;
-        }
+        database::migrate(&mut index.0, &MIGRATIONS, dir).await?;
         Ok(index)
     }
 
@@ -85,14 +78,15 @@ impl Index {
 
     /// The bytes of all indexed bodies and of the index itself; and those of values alone.
     pub async fn footprint(&mut self) -> Result<(u64, u64)> {
-        let sql = "SELECT sum(footprint) + page_count * page_size, sum(footprint * object) FROM totals, pragma_page_count, pragma_page_size";
+        let sql = "SELECT sum(footprint) + page_count * page_size, sum(footprint * (era = 0)) FROM totals, pragma_page_count, pragma_page_size";
         Ok(sqlx::query_as(sql).fetch_one(&mut self.0).await?)
     }
 
     /// Of responses, and of values.
     pub async fn census(&mut self) -> Result<[Census; 2]> {
-        let sql = "SELECT keys, discovered, size, (SELECT min(size) FROM entries WHERE object = t.object), \
-                   (SELECT max(size) FROM entries WHERE object = t.object) FROM totals t ORDER BY object";
+        let sql = "SELECT keys, discovered, size, (SELECT min(size) FROM entries WHERE era = t.era), \
+                   (SELECT max(size) FROM entries WHERE era = t.era) \
+                   FROM totals t WHERE era IN (0, (SELECT max(era) FROM totals)) ORDER BY era DESC";
         let rows: Vec<(_, _, _, Option<u64>, _)> = sqlx::query_as(sql).fetch_all(&mut self.0).await?;
         let mut all = rows.into_iter().map(|(keys, discovered, bytes, least, most)| Census {
             keys,
@@ -111,13 +105,13 @@ impl Index {
 
     /// The keys whose rows have changed since the last call, each with whether it still has any.
     pub async fn take_touched(&mut self) -> Result<Vec<(Key, bool)>> {
-        let sql = "SELECT value, EXISTS (SELECT 1 FROM entries WHERE entries.key = value) FROM json_each(?)";
+        let sql = "SELECT value, EXISTS (SELECT 1 FROM live WHERE live.key = value) FROM json_each(?)";
         let query = sqlx::query_as(sql).bind(serde_json::to_string(&std::mem::take(&mut self.1))?);
         let rows: Vec<(String, bool)> = query.fetch_all(&mut self.0).await?;
         Ok(rows.into_iter().map(|(key, is_there)| (Key::from_text(&key), is_there)).collect())
     }
 
-    fn deleted(&mut self, rows: Vec<(i64, i64, String)>) -> Vec<Blob> {
+    pub(super) fn deleted(&mut self, rows: Vec<(i64, i64, String)>) -> Vec<Blob> {
         let blob = |(id, len, key): (i64, i64, String)| {
             self.1.insert(key);
             Blob { id: id as u64, len: len as u64 }
@@ -131,7 +125,7 @@ impl Index {
     }
 
     pub async fn keys(&mut self, range: &Range<Key>, count: usize) -> Result<Vec<Key>> {
-        let sql = "SELECT DISTINCT key FROM entries WHERE key >= ? AND key < ? ORDER BY key LIMIT ?";
+        let sql = "SELECT DISTINCT key FROM live WHERE key >= ? AND key < ? ORDER BY key LIMIT ?";
         let query = sqlx::query_scalar(sql).bind(range.start.as_str()).bind(range.end.as_str()).bind(count as i64);
         Ok(query.fetch_all(&mut self.0).await?.iter().map(|key: &String| Key::from_text(key)).collect())
     }
@@ -145,7 +139,7 @@ impl Index {
     }
 
     pub async fn contains(&mut self, id: u64) -> Result<bool> {
-        let query = sqlx::query("SELECT 1 FROM entries WHERE id = ?").bind(id as i64);
+        let query = sqlx::query("SELECT 1 FROM live WHERE id = ?").bind(id as i64);
         Ok(query.fetch_optional(&mut self.0).await?.is_some())
     }
 
@@ -160,7 +154,7 @@ impl Index {
     /// For each key, the variants whose rows are intact, newest first.
     pub async fn find(&mut self, keys: &[Key]) -> Result<Vec<Vec<Entry>>> {
         let sql = "SELECT asked.key, e.id, length, head, checksum, expired_at FROM json_each(?) asked \
-                   CROSS JOIN entries e ON e.key = asked.value ORDER BY e.id DESC";
+                   CROSS JOIN live e ON e.key = asked.value ORDER BY e.id DESC";
         let texts: Vec<_> = keys.iter().map(Key::as_str).collect();
         let rows: Vec<EntryRow> =
             sqlx::query_as(sql).bind(serde_json::to_string(&texts)?).fetch_all(&mut self.0).await?;
@@ -190,7 +184,9 @@ impl Index {
         displaced.retain(|old| old.id != blob.id);
 
         let head = record::encode(&entry.head)?;
-        sqlx::query("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")
+        let sql =
+            "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, iif(?, 0, (SELECT max(era) FROM totals)), ?)";
+        sqlx::query(sql)
             .bind(blob.id as i64)
             .bind(entry.key.as_str())
             .bind(&entry.head.variant.digest[..])
@@ -240,22 +236,37 @@ impl Index {
 
     /// A page of the least recently used values, or else responses, each with its last use.
     pub async fn least_used(&mut self, objects: bool) -> Result<Vec<(Millis, bool, Blob)>> {
-        let query = sqlx::query_as("SELECT used_at, id, length FROM entries WHERE object = ? ORDER BY used_at LIMIT ?");
-        let rows: Vec<(u64, u64, u64)> = query.bind(objects).bind(PAGE).fetch_all(&mut self.0).await?;
+        let sql = "SELECT used_at, id, length FROM entries WHERE era = iif(?, 0, (SELECT max(era) FROM totals)) \
+                   ORDER BY used_at LIMIT ?";
+        let rows: Vec<(u64, u64, u64)> = sqlx::query_as(sql).bind(objects).bind(PAGE).fetch_all(&mut self.0).await?;
         Ok(rows.into_iter().map(|(used_at, id, len)| (used_at, objects, Blob { id, len })).collect())
     }
 
     /// A page of the entries that sort after `key` and `variant` and before `end`.
     pub async fn between(&mut self, key: &Key, variant: &[u8], end: &Key) -> Result<Vec<(u64, Identity)>> {
-        let sql = "SELECT id, key, variant FROM entries WHERE (key, variant) > (?, ?) AND key < ? \
+        let sql = "SELECT id, key, variant FROM live WHERE (key, variant) > (?, ?) AND key < ? \
                    ORDER BY key, variant LIMIT ?";
         let query = sqlx::query_as(sql).bind(key.as_str()).bind(variant).bind(end.as_str()).bind(PAGE);
         Ok(listed(query.fetch_all(&mut self.0).await?))
     }
 
+    /// How many of these are there.
+    pub async fn count(&mut self, identities: &HashSet<Identity>) -> Result<u64> {
+        let sql = "SELECT e.id, e.key, variant FROM json_each(?) asked CROSS JOIN live e ON e.key = asked.value";
+        let mut keys: Vec<_> = identities.iter().map(|(key, _)| key.as_str()).collect();
+        keys.sort_unstable();
+        keys.dedup();
+        let mut count = 0;
+        for page in keys.chunks(PAGE as usize) {
+            let rows = sqlx::query_as(sql).bind(serde_json::to_string(page)?).fetch_all(&mut self.0).await?;
+            count += listed(rows).iter().filter(|(_, identity)| identities.contains(identity)).count() as u64;
+        }
+        Ok(count)
+    }
+
     /// A page of the entries with `tag` whose id is above `after`.
     pub async fn tagged(&mut self, tag: &str, after: u64) -> Result<Vec<(u64, Identity)>> {
-        let sql = "SELECT id, key, variant FROM tags JOIN entries ON id = entry WHERE tag = ? AND entry > ? \
+        let sql = "SELECT id, key, variant FROM tags JOIN live ON id = entry WHERE tag = ? AND entry > ? \
                    ORDER BY entry LIMIT ?";
         Ok(listed(sqlx::query_as(sql).bind(tag).bind(after as i64).bind(PAGE).fetch_all(&mut self.0).await?))
     }

@@ -3,7 +3,9 @@
 mod applier;
 mod blob;
 mod chunks;
+pub mod database;
 mod directory;
+mod eras;
 mod index;
 mod lookups;
 pub mod record;
@@ -340,7 +342,7 @@ impl Disk {
     }
 }
 
-/// Waits for as long as the writer gets on, since a purge of very many entries takes minutes.
+/// Waits for as long as the writer gets on, since a purge of very many entries can take minutes.
 async fn answer<T>(mut durable: oneshot::Receiver<T>, commits: Arc<AtomicU64>) -> Result<T, DiskError> {
     loop {
         let before = commits.load(Ordering::Relaxed);

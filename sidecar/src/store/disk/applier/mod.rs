@@ -1,27 +1,26 @@
-//! Applies queued changes to a working index, many to a transaction, and evicts to stay in the budget.
+//! Applies queued changes to a working index, many to a transaction.
 //!
 //! Files are written before their row is committed and removed after it is deleted, so a crash leaves at worst files
 //! without a row. Those orphans are collected after each start, whenever the queue is empty.
 
-use std::collections::HashSet;
-use std::path::PathBuf;
+mod purging;
+mod room;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use pannier_crds::purge::Strategy;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
 use super::chunks::footprint;
-use super::index::{Index, PAGE};
+use super::index::Index;
 use super::{BlobWriter, Change, Disk, DiskError, Op, Queued, Write};
-use crate::clock::{self, Millis};
+use crate::clock;
 use crate::store::Ticket;
 use crate::store::budget::Lease;
-use crate::store::entry::{Blob, Content, Entry, Identity};
-use crate::store::purge::{Purge, Span};
+use crate::store::entry::{Blob, Content, Entry};
 
 const BATCH: usize = 64;
 /// How long entries that no one waits for gather, so that they share a commit.
@@ -31,12 +30,6 @@ const KEPT_FREE: u64 = 1 << 20;
 
 /// With more than this queued and a purge among it, entries that RAM holds are not written, so that the purge is quick.
 const LONG_QUEUE: usize = 512;
-
-/// One part in this many of the budget holds values, whatever responses want.
-const OBJECT_SHARE: u64 = 4;
-
-/// How many files are looked at for orphans between two looks at the queue.
-const SWEPT: usize = 256;
 
 type Result<T> = std::result::Result<T, DiskError>;
 
@@ -54,6 +47,8 @@ pub struct Applier {
     /// Files with a lower id are from before the index was opened.
     first_id: u64,
     is_swept: bool,
+    /// No response of an earlier era is left.
+    is_reaped: bool,
 }
 
 impl Applier {
@@ -72,6 +67,7 @@ impl Applier {
             written: Vec::new(),
             first_id,
             is_swept: false,
+            is_reaped: false,
         };
         applier.index.begin().await?;
         applier.checkpoint().await?;
@@ -84,6 +80,7 @@ impl Applier {
         let mut batch = Vec::new();
         loop {
             self.make_room(KEPT_FREE).await?;
+            while operations.is_empty() && self.reap().await? {}
             while operations.is_empty() && !self.is_swept {
                 self.sweep(&mut unswept).await?;
             }
@@ -185,45 +182,6 @@ impl Applier {
         self.index.begin().await
     }
 
-    /// Evicts, if fewer than `bytes` are free, and then a little more so that it need not at every put.
-    async fn make_room(&mut self, bytes: u64) -> Result<()> {
-        while self.disk.budget.free() < bytes {
-            let wanted = (bytes + self.disk.budget.limit() / 64).saturating_sub(self.disk.budget.free());
-            let victims = self.victims(wanted).await?;
-            if victims.is_empty() {
-                break;
-            }
-            crate::metrics::EVICTIONS.with_label_values(&["disk"]).inc_by(victims.len() as u64);
-            self.unlinked.extend(self.index.delete(&victims).await?);
-            self.checkpoint().await?;
-        }
-        Ok(())
-    }
-
-    /// The least recently used, but no values from within their share for as long as there are responses.
-    async fn victims(&mut self, mut wanted: u64) -> Result<Vec<u64>> {
-        let mut candidates = self.index.least_used(false).await?;
-        let share = if candidates.is_empty() { 0 } else { self.disk.budget.limit() / OBJECT_SHARE };
-        let mut spare = self.disk.object_bytes.load(Ordering::Relaxed).saturating_sub(share);
-        if spare > 0 {
-            // No later than the last response that is known, which may be followed by others.
-            let until =
-                candidates.last().filter(|_| candidates.len() == PAGE as usize).map_or(Millis::MAX, |last| last.0);
-            candidates.extend(self.index.least_used(true).await?.into_iter().filter(|candidate| candidate.0 <= until));
-            candidates.sort_by_key(|(used_at, ..)| *used_at);
-        }
-        let mut victims = Vec::new();
-        for (_, is_object, blob) in candidates {
-            if wanted > 0 && (!is_object || footprint(blob.len) <= spare) {
-                victims.push(blob.id);
-                wanted = wanted.saturating_sub(footprint(blob.len));
-                spare -= if is_object { footprint(blob.len) } else { 0 };
-                self.disk.evicted_objects.fetch_add(is_object.into(), Ordering::Relaxed);
-            }
-        }
-        Ok(victims)
-    }
-
     /// Says whether the disk has the entry now.
     async fn put(&mut self, entry: &Entry, files: Option<BlobWriter>) -> Result<bool> {
         let mut lease = self.disk.budget.lease();
@@ -258,74 +216,6 @@ impl Applier {
         self.unlinked.extend(self.index.insert(entry, blob).await?);
         // An estimate, until the next checkpoint measures it.
         self.indexed.set(self.indexed.bytes() + footprint(blob.len) + entry.head_weight());
-        Ok(())
-    }
-
-    /// Returns how many entries it reached besides those `counted`.
-    async fn purge(&mut self, purge: &Purge, counted: &HashSet<Identity>) -> Result<u64> {
-        let mut reached = 0;
-        for span in &purge.spans {
-            let (mut key, mut variant) = (span.keys.start.clone(), Vec::new());
-            while let page = self.index.between(&key, &variant, &span.keys.end).await?
-                && let Some((_, last)) = page.last()
-            {
-                (key, variant) = (last.0.clone(), last.1.to_vec());
-                reached += self.purge_page(purge, Some(span), &page, counted).await?;
-            }
-        }
-        for tag in &purge.tags {
-            let mut after = 0;
-            while let page = self.index.tagged(tag, after).await?
-                && let Some((last, _)) = page.last()
-            {
-                after = *last;
-                reached += self.purge_page(purge, None, &page, counted).await?;
-            }
-        }
-        Ok(reached)
-    }
-
-    async fn purge_page(
-        &mut self,
-        purge: &Purge,
-        span: Option<&Span>,
-        page: &[(u64, Identity)],
-        counted: &HashSet<Identity>,
-    ) -> Result<u64> {
-        let mut selected = Vec::new();
-        for row @ (id, (key, _)) in page.iter().filter(|(_, (key, _))| purge.reaches(span, key, None)) {
-            let head = if purge.needs_heads() { self.index.head(*id).await? } else { None };
-            if head.as_ref().is_none_or(|head| purge.reaches(span, key, Some(head))) {
-                head.inspect(|head| purge.list(key, head));
-                selected.push(row);
-            }
-        }
-        let ids: Vec<u64> = selected.iter().map(|(id, _)| *id).collect();
-        match purge.strategy {
-            Strategy::Hard => self.unlinked.extend(self.index.delete(&ids).await?),
-            Strategy::Soft => self.index.expire(&ids, purge.at).await?,
-        }
-        if ids.len() > BATCH {
-            self.checkpoint().await?;
-        }
-        Ok(selected.iter().filter(|(_, identity)| !counted.contains(identity)).count() as u64)
-    }
-
-    fn is_uploading(&self, id: u64) -> bool {
-        self.disk.uploads.lock().values().any(|upload| upload.blob.id == id)
-    }
-
-    /// Looks at the next few files.
-    async fn sweep(&mut self, files: &mut impl Iterator<Item = (u64, PathBuf)>) -> Result<()> {
-        let some: Vec<_> = files.take(SWEPT).collect();
-        self.is_swept = some.is_empty();
-        let old: Vec<_> = some.iter().map(|(id, _)| *id).filter(|id| *id < self.first_id).collect();
-        let unknown = self.index.unknown(&old).await?;
-        for (id, path) in some {
-            if unknown.contains(&id) && !self.is_uploading(id) && !self.disk.chunks.is_pinned(id) {
-                let _ = std::fs::remove_file(path);
-            }
-        }
         Ok(())
     }
 }
