@@ -2,6 +2,7 @@
 
 import signal
 import socket
+import statistics
 import sys
 import time
 from collections.abc import Iterator
@@ -31,33 +32,22 @@ def fill(cache: Server, count: int) -> None:
                 pass
 
 
-def purge(cache: Server, what: str, target: str, headers: dict[str, str]) -> Figures:
-    began = time.monotonic()
-    response, _ = cache.ask(target, "PURGE", headers)
-    if response.status != 200:
-        raise SystemExit(f"the purge of {what} got {response.status}")
-    yield f"Purge {what}: ms", (time.monotonic() - began) * 1000
-
-
-def under_hits(cache: Server, work: Figures) -> Figures:
-    """Meanwhile wrk asks for one page."""
-    wrk = begin(cache, "/16k", 900, connections=16)
+def purge(cache: Server, what: str, requests: list[tuple[str, dict[str, str]]], linger: int = 0) -> Figures:
+    """The median of the requests. Meanwhile, and for `linger` seconds more, wrk asks for one page."""
+    wrk, times = begin(cache, "/16k", 900, connections=16), []
     try:
-        time.sleep(0.2)
-        figures = list(work)
+        for target, headers in requests:
+            time.sleep(0.2)
+            began = time.monotonic()
+            response, _ = cache.ask(target, "PURGE", headers)
+            times.append(time.monotonic() - began)
+            if response.status != 200:
+                raise SystemExit(f"the purge of {what} got {response.status}")
+        time.sleep(linger)
     finally:
         wrk.send_signal(signal.SIGINT)
-    yield from figures
-    yield f"{figures[0][0].partition(':')[0]}: hit p99 meanwhile, ms", end(wrk)[1]
-
-
-def purge_everything(cache: Server) -> Figures:
-    began = time.monotonic()
-    yield from purge(cache, "everything", "/", {"Purge-Type": "dir,hard"})
-    # Files are spread evenly over the folders, and wrk's page is stored again.
-    while len(list((cache.home / "data/chunks/00").iterdir())) > 1:
-        time.sleep(0.5)
-    yield "Purge everything: until its files are gone, s", time.monotonic() - began
+    yield f"Purge {what}: ms", statistics.median(times) * 1000
+    yield f"Purge {what}: hit p99 meanwhile, ms", end(wrk)[1]
 
 
 def measure(cache: Server, count: int) -> Figures:
@@ -68,14 +58,15 @@ def measure(cache: Server, count: int) -> Figures:
     if cache.start(page(count // 2)).getheader("x-wait0") != "hit":
         raise SystemExit("the page was lost")
     yield "From start to the first hit, ms", (time.monotonic() - began) * 1000
-    yield from under_hits(cache, purge(cache, "one URL", page(5000), {"Purge-Type": "file,hard"}))
-    yield from under_hits(cache, purge(cache, "a tag on 10", "/", {"xkey": "ten7"}))
-    yield from under_hits(cache, purge(cache, "a prefix of 1,000", "/1k/9/", {"Purge-Type": "dir,hard"}))
+    yield f"Hit, just after the start: {CPU}", load(cache, page(1), 5).cpu_us
+    nine, file, folder = range(1, 10), {"Purge-Type": "file,hard"}, {"Purge-Type": "dir,hard"}
+    yield from purge(cache, "one URL", [(page(n), file) for n in nine])
+    yield from purge(cache, "a tag on 10", [("/", {"xkey": f"ten{n}"}) for n in nine])
+    yield from purge(cache, "a prefix of 1,000", [(f"/1k/{n}/", folder) for n in nine])
     fill(cache, MANY // 10)
-    yield from under_hits(cache, purge(cache, "a tag on 100,000", "/", {"xkey": "many0"}))
+    yield from purge(cache, "a tag on 100,000", [("/", {"xkey": "many0"})])
     fill(cache, MANY)
-    yield f"Hit: {CPU}", load(cache, page(1), 3).cpu_us
-    yield from under_hits(cache, purge_everything(cache))
+    yield from purge(cache, "everything", [("/", folder)], linger=5)
 
 
 def scale(bench: Bench) -> Iterator[Row]:

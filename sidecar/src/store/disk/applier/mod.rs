@@ -46,7 +46,8 @@ pub struct Applier {
     written: Vec<(bool, oneshot::Sender<bool>)>,
     /// Files with a lower id are from before the index was opened.
     first_id: u64,
-    is_swept: bool,
+    /// When to look for more orphans, until all files have been seen.
+    next_sweep: Option<Instant>,
     /// No response of an earlier era is left.
     is_reaped: bool,
 }
@@ -66,7 +67,7 @@ impl Applier {
             purged: Vec::new(),
             written: Vec::new(),
             first_id,
-            is_swept: false,
+            next_sweep: Some(Instant::now()),
             is_reaped: false,
         };
         applier.index.begin().await?;
@@ -81,10 +82,12 @@ impl Applier {
         loop {
             self.make_room(KEPT_FREE).await?;
             while operations.is_empty() && self.reap().await? {}
-            while operations.is_empty() && !self.is_swept {
+            while let Some(due) = self.next_sweep
+                && timeout_at(due, operations.recv_many(&mut batch, BATCH)).await.is_err()
+            {
                 self.sweep(&mut unswept).await?;
             }
-            if operations.recv_many(&mut batch, BATCH).await == 0 {
+            if batch.is_empty() && operations.recv_many(&mut batch, BATCH).await == 0 {
                 return Ok(None);
             }
             let began = Instant::now();

@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 
+use tokio::time::Instant;
+
 use super::{Applier, Result};
 use crate::clock::Millis;
 use crate::store::disk::chunks::footprint;
@@ -13,6 +15,8 @@ const OBJECT_SHARE: u64 = 4;
 
 /// How many files are looked at for orphans between two looks at the queue.
 const SWEPT: usize = 256;
+/// That takes one part in this many of the time, or hits would pay for the size of the cache after each start.
+const SWEEP_SHARE: u32 = 20;
 
 impl Applier {
     /// Evicts, if fewer than `bytes` are free, and then a little more so that it need not at every put.
@@ -74,8 +78,9 @@ impl Applier {
 
     /// Looks at the next few files.
     pub(super) async fn sweep(&mut self, files: &mut impl Iterator<Item = (u64, PathBuf)>) -> Result<()> {
+        let began = Instant::now();
         let some: Vec<_> = files.take(SWEPT).collect();
-        self.is_swept = some.is_empty();
+        let is_last = some.len() < SWEPT;
         let old: Vec<_> = some.iter().map(|(id, _)| *id).filter(|id| *id < self.first_id).collect();
         let unknown = self.index.unknown(&old).await?;
         for (id, path) in some {
@@ -83,6 +88,7 @@ impl Applier {
                 let _ = std::fs::remove_file(path);
             }
         }
+        self.next_sweep = (!is_last).then(|| began + began.elapsed() * SWEEP_SHARE);
         Ok(())
     }
 }
