@@ -4,8 +4,7 @@
 //! purge that its source reflects, and is judged against the later ones when it arrives. The log of purges is bounded:
 //! what is older than the whole log is taken to be purged.
 //!
-//! A busy site's writes would soon push everything out of that log, so theirs go in a table by the hash of the URL.
-//! A collision there keeps one response from being stored.
+//! A busy site's writes would soon push everything out of that log, so theirs go in [`Writes`].
 
 use std::collections::VecDeque;
 use std::hash::{BuildHasher, RandomState};
@@ -15,11 +14,10 @@ use pannier_crds::purge::Strategy;
 
 use super::purge::Purge;
 use super::selection::Kind;
+use super::writes::{Mark, Writes};
 use crate::clock::Millis;
 use crate::policy::head::Head;
 use crate::policy::key::Key;
-
-const WRITE_SLOTS: usize = 1 << 16;
 
 /// The number of the last purge that came before a fetch.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -32,9 +30,6 @@ pub enum Verdict {
     Purged,
 }
 
-/// A purge's number and its time.
-type Mark = (u64, Millis);
-
 pub(super) struct Fence {
     last: u64,
     log: VecDeque<(u64, Arc<Purge>)>,
@@ -42,13 +37,13 @@ pub(super) struct Fence {
     max_weight: u64,
     /// Of the last purge that is no longer in the log.
     horizon: Mark,
-    writes: Box<[Mark]>,
+    writes: Writes,
     hasher: RandomState,
 }
 
 impl Fence {
     pub fn new(max_weight: u64) -> Self {
-        let (writes, hasher) = (vec![(0, 0); WRITE_SLOTS].into(), RandomState::new());
+        let (writes, hasher) = (Writes::new(), RandomState::new());
         Self { last: 0, log: VecDeque::new(), weight: 0, max_weight, horizon: (0, 0), writes, hasher }
     }
 
@@ -56,15 +51,15 @@ impl Fence {
         Ticket(self.last)
     }
 
-    fn write_slot(&self, key: &Key) -> usize {
-        self.hasher.hash_one((key.path(), key.host(), key.query())) as usize % WRITE_SLOTS
+    fn url_hash(&self, key: &Key) -> u64 {
+        self.hasher.hash_one((key.path(), key.host(), key.query()))
     }
 
     pub fn record(&mut self, purge: Arc<Purge>) -> Ticket {
         self.last += 1;
         if purge.kind == Kind::Write {
             for key in &purge.pages {
-                self.writes[self.write_slot(key)] = (self.last, purge.at);
+                self.writes.record(self.url_hash(key), (self.last, purge.at));
             }
             return self.ticket();
         }
@@ -84,12 +79,12 @@ impl Fence {
 
     pub fn was_purged_since(&self, at: Millis, key: &Key, head: &Head) -> bool {
         let mut later = self.log.iter().filter(|(_, purge)| purge.at >= at && purge.kind != Kind::Housekeeping);
-        self.horizon.1.max(self.writes[self.write_slot(key)].1) >= at
+        self.horizon.1.max(self.writes.last(self.url_hash(key)).1) >= at
             || later.any(|(_, purge)| purge.selects(key, Some(head)))
     }
 
     pub fn judge(&self, ticket: Ticket, key: &Key, head: Option<&Head>) -> Verdict {
-        if ticket.0 < self.horizon.0.max(self.writes[self.write_slot(key)].0) {
+        if ticket.0 < self.horizon.0.max(self.writes.last(self.url_hash(key)).0) {
             return Verdict::Purged;
         }
         let missed = self.log.iter().rev().take_while(|(number, _)| *number > ticket.0);

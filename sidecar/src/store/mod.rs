@@ -18,6 +18,7 @@ mod survey;
 mod sweep;
 #[cfg(test)]
 mod tests;
+mod writes;
 
 use std::io;
 use std::path::PathBuf;
