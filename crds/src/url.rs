@@ -45,7 +45,7 @@ impl fmt::Display for Url {
 }
 
 /// Where visitors see a site.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct Address {
     pub is_https: bool,
     /// With the port, unless that is the scheme's own.

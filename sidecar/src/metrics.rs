@@ -10,6 +10,7 @@ pannier_telemetry::series! {
         histograms("pannier_request_duration_seconds", &["class"], "Time until a response's head is ready");
     ORIGIN_SECONDS: Histogram =
         histogram("pannier_origin_duration_seconds", SECONDS, "Time until the application's response begins");
+    WAITING: IntGauge = gauge("pannier_waiting_requests", "Requests that wait for the response to another's fetch");
     TIER_USED: IntGaugeVec = gauges("pannier_tier_used_bytes", &["tier"], "What a tier holds");
     TIER_BUDGET: IntGaugeVec = gauges("pannier_tier_budget_bytes", &["tier"], "What a tier may hold");
     EVICTIONS: IntCounterVec = counters("pannier_evictions_total", &["tier"], "Entries that were dropped for room");
@@ -68,5 +69,21 @@ impl Requests {
 
     pub fn forget(route: &str) {
         OUTCOMES.iter().for_each(|(outcome, _)| drop(REQUESTS.remove_label_values(&[route, outcome])));
+    }
+}
+
+/// Counts one thing in a gauge for as long as this value lives.
+pub struct InProgress(&'static IntGauge);
+
+impl InProgress {
+    pub fn begin(gauge: &'static IntGauge) -> Self {
+        gauge.inc();
+        Self(gauge)
+    }
+}
+
+impl Drop for InProgress {
+    fn drop(&mut self) {
+        self.0.dec();
     }
 }

@@ -45,23 +45,23 @@ async fn purge(State(api): State<Arc<Api>>, headers: HeaderMap, Json(spec): Json
     let refresh = spec.refresh.then_some(Refresh { cause: Cause::Purge, batch: None, fallback: None });
     let order =
         Order { refresh, reach: reach(&headers), ..Order::new(selection, "pannier purge", "a local user".into()) };
-    match api.engine.purge(order).await {
-        Ok(entries) => reply(StatusCode::OK, json!({"entries": entries, "relayed": api.engine.has_replicas()})),
+    match api.purger.purge(order).await {
+        Ok(entries) => reply(StatusCode::OK, json!({"entries": entries, "relayed": api.purger.has_replicas()})),
         Err(fault) => error(fault.status(), &fault.to_string()),
     }
 }
 
 async fn stats(State(api): State<Arc<Api>>) -> Response {
-    let (mut stats, engine) = (wait0::stats::current(&api), &api.engine);
-    stats["requests"] = CLASSES.into_iter().zip(engine.activity.requests()).collect();
-    for (tier, (used, budget)) in [("memory", engine.store.memory_usage()), ("disk", engine.store.disk_usage())] {
+    let (mut stats, services) = (wait0::stats::current(&api), &api.services);
+    stats["requests"] = CLASSES.into_iter().zip(services.activity.requests()).collect();
+    for (tier, (used, budget)) in [("memory", services.store.memory_usage()), ("disk", services.store.disk_usage())] {
         stats["tiers"][tier] = json!({"used_bytes": used, "budget_bytes": budget});
     }
     reply(StatusCode::OK, stats)
 }
 
 async fn warm(State(api): State<Arc<Api>>) -> Response {
-    if api.engine.routes().sites().all(|(site, _)| site.warmup.is_none()) {
+    if api.services.routing.current().sites().all(|(site, _)| site.warmup.is_none()) {
         return error(StatusCode::BAD_REQUEST, "no route has a warmup; give one its sitemaps or paths");
     }
     api.warmups.start_over();

@@ -24,7 +24,7 @@ pub async fn purge(api: &Api, peer: Peer, uri: &Uri, headers: HeaderMap) -> Resp
     if let Some(refusal) = api.dwaar_limit.refusal(()) {
         return refusal;
     }
-    if !api.engine.routes().defaults.is_caching {
+    if !api.services.routing.current().defaults.is_caching {
         return error(StatusCode::NOT_IMPLEMENTED, "cache not enabled");
     }
     let key = uri.path().strip_prefix("/cache/").unwrap_or_default();
@@ -39,9 +39,9 @@ pub async fn purge(api: &Api, peer: Peer, uri: &Uri, headers: HeaderMap) -> Resp
         .filter(|path| path.starts_with('/'))
         .map(|path| Url { path: path.into(), ..url.clone() });
     let targets = unslashed.into_iter().chain([url]).map(Target::Url).collect();
-    match api.engine.purge(Order { reach: reach(&headers), ..Order::new(Selection::hard(targets), "Dwaar", by) }).await
+    match api.purger.purge(Order { reach: reach(&headers), ..Order::new(Selection::hard(targets), "Dwaar", by) }).await
     {
-        Ok(0) if !api.engine.has_replicas() => {
+        Ok(0) if !api.purger.has_replicas() => {
             reply(StatusCode::NOT_FOUND, json!({"purged": false, "reason": "not found"}))
         }
         Ok(_) => reply(StatusCode::OK, json!({"purged": true})),

@@ -17,7 +17,7 @@ use serde_json::{Map, Value, json};
 use super::{Api, reach, reply};
 use crate::clock;
 use crate::config::tokens::Scope;
-use crate::engine::Order;
+use crate::engine::{Order, jobs};
 use crate::policy::head::Cause;
 use crate::scheduler::{Priority, RESERVED_PERCENT};
 use crate::store::Selection;
@@ -89,7 +89,7 @@ async fn read(api: &Api, body: Body) -> Result<Checked, Fault> {
     let urls = urls
         .filter(|urls| (1..=MAX_URLS).contains(&urls.len()))
         .ok_or_else(|| bad(format!("urls is required, with 1 to {MAX_URLS} entries")))?;
-    let routes = api.engine.routes();
+    let routes = api.services.routing.current();
     let sites: Vec<_> =
         routes.sites().map(|(site, _)| site).filter(|site| site.host_id.map(i64::from) == Some(host_id)).collect();
     let id = sites.first().and_then(|site| site.host_id).ok_or_else(|| bad(format!("host_id {host_id} not found")))?;
@@ -140,18 +140,19 @@ async fn recache(State(api): State<Arc<Api>>, headers: HeaderMap, body: Body) ->
     let priority =
         [Priority::High, Priority::Normal].into_iter().find(|it| request.priority.as_deref() == Some(it.name()));
     let priority = priority.ok_or_else(|| bad("priority must be 'high' or 'normal'"))?;
-    let jobs = |page: &Location| {
-        api.engine.jobs(&page.url, |id| request.dimensions.contains(&id), &page.address.to_string(), Cause::Recache)
-    };
-    let (mut seen, mut jobs) = (HashSet::new(), request.pages.iter().flat_map(jobs).collect::<Vec<_>>());
+    let routes = api.services.routing.current();
+    let jobs_for = |page: &Location| jobs::for_url(&routes, &page.url, &page.address.clone().into(), Cause::Recache);
+    let mut jobs: Vec<_> = request.pages.iter().flat_map(jobs_for).collect();
+    jobs.retain(|job| request.dimensions.contains(&job.dimension));
+    let mut seen = HashSet::new();
     jobs.retain(|job| seen.insert((job.url.clone(), job.dimension, job.recipe.clone())));
-    let queued = api.engine.scheduler.enqueue(&jobs, priority, None).await;
+    let queued = api.services.scheduler.enqueue(&jobs, priority, None).await;
     queued.map_err(|full| {
         Fault(StatusCode::SERVICE_UNAVAILABLE, format!("{full}, so nothing was queued; retry later"))
     })?;
     // For the other replicas it is a soft purge with a refresh.
     let specs = Selection { strategy: Strategy::Soft, ..request.selection() }.to_specs(true);
-    api.engine.relay(&specs, true, reach(&headers)).await.map_err(|error| Fault(error.status(), error.to_string()))?;
+    api.purger.relay(&specs, true, reach(&headers)).await.map_err(|error| Fault(error.status(), error.to_string()))?;
     let mut data = request.data("entries_enqueued", jobs.len() as u64);
     data["priority"] = priority.name().into();
     ok("data", data)
@@ -161,7 +162,7 @@ async fn invalidate(State(api): State<Arc<Api>>, headers: HeaderMap, body: Body)
     let by = authorize(&api, &headers, Scope::InvalidationWrite)?;
     let request = read(&api, body).await?;
     let purged =
-        api.engine.purge(Order { reach: reach(&headers), ..Order::new(request.selection(), "EdgeComet", by) }).await;
+        api.purger.purge(Order { reach: reach(&headers), ..Order::new(request.selection(), "EdgeComet", by) }).await;
     let entries = purged.map_err(|error| Fault(error.status(), error.to_string()))?;
     ok("data", request.data("entries_invalidated", entries))
 }
@@ -171,7 +172,7 @@ fn control(State(api): State<Arc<Api>>, headers: HeaderMap, pauses: bool) -> Ans
     if !api.settings.scheduler_control {
         return Err(Fault(StatusCode::FORBIDDEN, "scheduler control API not enabled".into()));
     }
-    api.engine.scheduler.set_paused(pauses);
+    api.services.scheduler.set_paused(pauses);
     let message = if pauses { "Scheduler paused" } else { "Scheduler resumed" };
     tracing::info!(by, "{message}");
     ok("message", message.into())
@@ -183,9 +184,9 @@ async fn status(State(api): State<Arc<Api>>, headers: HeaderMap) -> Answer {
 }
 
 pub(super) async fn scheduler_status(api: &Api) -> Value {
-    let scheduler = &api.engine.scheduler;
+    let scheduler = &api.services.scheduler;
     let ((depths, capacity), slots) = (scheduler.depths().await, scheduler.slots());
-    let configured: Vec<_> = api.engine.routes().sites().filter_map(|(site, _)| site.host_id).collect();
+    let configured: Vec<_> = api.services.routing.current().sites().filter_map(|(site, _)| site.host_id).collect();
     let queues_of = |host_id: u32| {
         let queue = |priority: Priority| {
             let depth = depths.iter().find(|depth| depth.host_id == host_id && depth.priority == priority);

@@ -17,8 +17,9 @@ use super::{Api, error, reply, wait0};
 use crate::clock;
 use crate::config::Rule;
 use crate::config::tokens::Scope;
+use crate::engine::jobs;
 use crate::policy::freshness::Standing;
-use crate::policy::request::Ask;
+use crate::policy::request::RequestFacts;
 use crate::store::Entry;
 
 const MAX_TAGS: usize = 200;
@@ -39,7 +40,7 @@ pub async fn explain(api: &Api, uri: &Uri) -> Response {
     let Query(query) = Query::<HashMap<String, String>>::try_from_uri(uri).unwrap_or_default();
     let text = match query.get("url").map_or("", |text| text.trim()) {
         "" => return error(StatusCode::BAD_REQUEST, "give the page as ?url=https://shop.example.com/page"),
-        path if path.starts_with('/') => format!("http://{}{path}", api.engine.likely_host()),
+        path if path.starts_with('/') => format!("http://{}{path}", likely_host(api)),
         text if text.contains("://") => text.to_owned(),
         text => format!("http://{text}"),
     };
@@ -49,8 +50,14 @@ pub async fn explain(api: &Api, uri: &Uri) -> Response {
     }
 }
 
+/// The host that someone who gives only a path probably means.
+fn likely_host(api: &Api) -> String {
+    let visits = jobs::visits(&api.services.routing.current(), api.services.activity.last_visit());
+    visits.into_iter().next().map_or_else(|| "localhost".into(), |visit| visit.host)
+}
+
 async fn describe(api: &Api, url: &Url) -> Value {
-    let (routes, store) = (api.engine.routes(), &api.engine.store);
+    let (routes, store) = (api.services.routing.current(), &api.services.store);
     let Some(rule) = routes.rule(url) else {
         return json!({"url": url.to_string(), "rule": null, "key": null, "variants": [], "summary": meaning("no-route")});
     };
@@ -65,7 +72,7 @@ async fn describe(api: &Api, url: &Url) -> Value {
                 .map(|(entry, in_ram)| variant(rule, entry, *in_ram)),
         );
     }
-    let refused = api.engine.activity.refusal(url).or_else(|| api.engine.activity.refusal(&key.url()));
+    let refused = api.services.activity.refusal(url).or_else(|| api.services.activity.refusal(&key.url()));
     let summary = match refused {
         _ if rule.spec.bypass => meaning("rule"),
         _ if !variants.is_empty() => "It is stored.",
@@ -101,8 +108,8 @@ async fn describe(api: &Api, url: &Url) -> Value {
 }
 
 fn variant(rule: &Rule, entry: &Entry, is_in_ram: bool) -> Value {
-    let (head, ask) = (&entry.head, Ask::new(&HeaderMap::new(), &rule.spec));
-    let standing = Standing::new(head, entry.expired_at(), &ask, rule.supplied, clock::now());
+    let (head, facts) = (&entry.head, RequestFacts::new(&HeaderMap::new(), &rule.spec));
+    let standing = Standing::new(head, entry.expired_at(), &facts, rule.supplied, clock::now());
     json!({
         "dimension_id": entry.key.dimension(),
         "dimension": rule.site.dimension(entry.key.dimension()).map(|dimension| &dimension.name),
@@ -114,7 +121,7 @@ fn variant(rule: &Rule, entry: &Entry, is_in_ram: bool) -> Value {
         "ttl_seconds": standing.ttl(),
         "hits": entry.hits.load(Ordering::Relaxed),
         "vary": head.variant.names.iter().map(|name| name.as_str()).collect::<Vec<_>>(),
-        "asked_as": head.provenance.recipe.lines().collect::<Vec<_>>(),
+        "asked_as": head.provenance.recipe.to_string().lines().collect::<Vec<_>>(),
         "refreshed_by": head.provenance.refreshed_by,
         "tags": &head.tags[..head.tags.len().min(MAX_TAGS)],
         "tags_total": head.tags.len(),

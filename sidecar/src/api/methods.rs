@@ -41,8 +41,8 @@ pub async fn purge(api: &Api, client: IpAddr, url: Url, request: &request::Parts
         Ok(selection) => selection,
         Err(why) => return refuse(StatusCode::BAD_REQUEST, &why),
     };
-    match api.engine.purge(Order { reach: reach(&request.headers), ..Order::new(selection, via, by) }).await {
-        Ok(0) if via == tavern::NAME && !api.engine.has_replicas() => {
+    match api.purger.purge(Order { reach: reach(&request.headers), ..Order::new(selection, via, by) }).await {
+        Ok(0) if via == tavern::NAME && !api.purger.has_replicas() => {
             say(StatusCode::NOT_FOUND, "nothing in the cache matched")
         }
         Ok(_) => say(StatusCode::OK, "success"),

@@ -16,18 +16,15 @@ use crate::scheduler::Priority;
 
 /// Sets the series that are read off other parts.
 async fn sample(api: &Api) {
-    let (engine, store) = (&api.engine, &api.engine.store);
+    let (services, store) = (&api.services, &api.services.store);
     let [object_memory, object_disk] = store.object_usage();
-    let outbox = match engine.outbox.get() {
-        Some(outbox) => outbox.count().await,
-        None => 0,
-    };
+    let outbox = api.purger.unrelayed().await;
     for (gauge, value) in [
         (&OBJECT_MEMORY, object_memory.0),
         (&OBJECT_MEMORY_BUDGET, object_memory.1),
         (&OBJECT_DISK, object_disk.0),
         (&OBJECT_DISK_BUDGET, object_disk.1),
-        (&ACTIVE_NODES, engine.peers.active_for_objects()),
+        (&ACTIVE_NODES, services.peers.active_for_objects()),
         (&UPTIME, api.started.elapsed().as_secs()),
         (&DISK_OUT_OF_USE, store.lacks_disk().into()),
         (&OUTBOX, outbox as u64),
@@ -40,7 +37,7 @@ async fn sample(api: &Api) {
         // So that a rate has a zero to start from.
         EVICTIONS.with_label_values(&[tier]);
     }
-    let (depths, _) = engine.scheduler.depths().await;
+    let (depths, _) = services.scheduler.depths().await;
     for priority in Priority::ALL {
         let jobs: u64 = depths.iter().filter(|depth| depth.priority == priority).map(|depth| depth.total).sum();
         QUEUED.with_label_values(&[priority.name()]).set(jobs as i64);

@@ -30,7 +30,7 @@ use tracing::Instrument;
 pub use self::access::{Peer, User};
 use crate::config::tokens::{Secret, Token};
 use crate::config::wait0::Invalidation;
-use crate::engine::{Engine, Reach};
+use crate::engine::{Engine, Pipeline, Purger, Reach, Services};
 use crate::objects::Objects;
 use crate::spans;
 use crate::warmup::Board;
@@ -50,7 +50,10 @@ pub struct Settings {
 }
 
 pub struct Api {
-    engine: Arc<Engine>,
+    services: Services,
+    purger: Arc<Purger>,
+    /// Answers the requests for pages that come on the peer port.
+    pipeline: Arc<Pipeline>,
     objects: Arc<Objects>,
     warmups: Arc<Board>,
     settings: Settings,
@@ -63,16 +66,19 @@ pub struct Api {
 
 impl Api {
     pub fn start(
-        engine: Arc<Engine>,
+        services: Services,
+        engine: &Engine,
         objects: Arc<Objects>,
         warmups: Arc<Board>,
         settings: Settings,
         tokens: Vec<Token>,
     ) -> Arc<Self> {
-        let dashboard = dashboard::Dashboard::start(&engine, &settings);
+        let dashboard = dashboard::Dashboard::start(&services, &settings);
         let (tokens, dwaar_limit) = (ArcSwap::from_pointee(tokens), limit::Limit::new(settings.purge_rate_limit));
         Arc::new(Self {
-            engine,
+            services,
+            purger: Arc::clone(&engine.purger),
+            pipeline: Arc::clone(&engine.pipeline),
             objects,
             warmups,
             settings,

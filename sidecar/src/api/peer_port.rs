@@ -44,7 +44,7 @@ pub async fn serve(listener: TcpListener, api: Arc<Api>) {
 
 async fn connection(stream: TcpStream, api: Arc<Api>) -> Option<()> {
     let _ = stream.set_nodelay(true);
-    let stream = timeout(HANDSHAKE, api.engine.peers.acceptor()?.accept(stream)).await.ok()?.ok()?;
+    let stream = timeout(HANDSHAKE, api.services.peers.acceptor()?.accept(stream)).await.ok()?.ok()?;
     let certificate = stream.get_ref().1.peer_certificates()?.first()?.clone();
     let service = service_fn(|request| async { Ok::<_, Infallible>(handle(&api, &certificate, request).await) });
     let mut server = hyper::server::conn::http1::Builder::new();
@@ -61,7 +61,7 @@ async fn handle(api: &Arc<Api>, certificate: &CertificateDer<'_>, mut request: R
     let mut take = |name| {
         request.headers_mut().remove(name).and_then(|value| Some(value.to_str().ok()?.to_owned())).unwrap_or_default()
     };
-    let (kind, route, uid, peers) = (take(KIND), take(ROUTE), take(ASKER), &api.engine.peers);
+    let (kind, route, uid, peers) = (take(KIND), take(ROUTE), take(ASKER), &api.services.peers);
     let refusal = || {
         (StatusCode::FORBIDDEN, [(KIND, "refusal")], "only a sidecar of the same route may use this port\n")
             .into_response()
@@ -80,7 +80,7 @@ async fn handle(api: &Arc<Api>, certificate: &CertificateDer<'_>, mut request: R
 }
 
 async fn answer(api: &Arc<Api>, kind: &str, route: &str, asker: &Member, mut request: Request<Incoming>) -> Response {
-    let peers = &api.engine.peers;
+    let peers = &api.services.peers;
     match kind {
         "usage" => reply(StatusCode::OK, serde_json::json!(elcache::usage(api))),
         "object" if peers.object_group().is_some_and(|(own, _)| *own == route) => {
@@ -91,7 +91,7 @@ async fn answer(api: &Arc<Api>, kind: &str, route: &str, asker: &Member, mut req
             let (request, _) = request.into_parts();
             let host = request.headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
             match Url::new(host, request.uri.path(), request.uri.query().unwrap_or_default()) {
-                Ok(url) => api.engine.answer_peer(route, url, request).await.into_response(),
+                Ok(url) => api.pipeline.answer_peer(route, url, request).await.into_response(),
                 Err(why) => (StatusCode::BAD_REQUEST, why).into_response(),
             }
         }

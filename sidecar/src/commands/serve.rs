@@ -18,8 +18,8 @@ use super::listen;
 use crate::api::{Api, Peer, User, admin, control, peer_port};
 use crate::config::wait0::{self, Invalidation, Wait0};
 use crate::config::watched::Watched;
-use crate::config::{Defaults, Routes, file, tokens};
-use crate::engine::{Engine, Journal, Outbox};
+use crate::config::{Defaults, Routes, Routing, file, tokens};
+use crate::engine::{self, Journal, Outbox, Services};
 use crate::objects::{Holdings, Objects};
 use crate::origin::{Origin, Timeouts};
 use crate::proxy::Proxy;
@@ -40,6 +40,8 @@ const MAX_QUEUE_BYTES: u64 = 128 << 20;
 pub struct Started {
     pub listener: TcpListener,
     proxy: Arc<Proxy>,
+    store: Arc<Store>,
+    outbox: Option<Arc<Outbox>>,
     max_connections: u32,
     socket: Option<PathBuf>,
     _temporary: Option<TempDir>,
@@ -84,36 +86,47 @@ impl Serve {
         let listener =
             listen::tcp(self.listen.unwrap_or(SocketAddr::from((Ipv4Addr::LOCALHOST, 6180))), "--listen").await?;
         let admin = listen::tcp(self.admin_listen, "--admin-listen").await?;
-        let (engine, data_dir, temporary) = self.engine(routes, invalidation.worker_concurrency).await?;
+        let journal = self.journal()?;
+        let (services, data_dir, temporary) = self.services(routes, invalidation.worker_concurrency).await?;
         let objects = Objects::start(
-            Arc::clone(&engine.store),
+            Arc::clone(&services.store),
             data_dir.clone(),
             self.limits.idle_timeout,
             self.limits.upload_timeout,
         );
+        // Routes and relays are kept even by a pod that has no disk tier.
+        let state_dir = data_dir.or(self.data_dir.clone().filter(|_| self.disk == Some(0)));
+        let outbox = match operator {
+            Some(_) => Some(Arc::new(Outbox::open(state_dir.clone()).await)),
+            None => None,
+        };
+        let engine = engine::start(&services, journal, outbox.clone());
         let routed = CancellationToken::new();
-        if let Some(operator) = operator {
-            // Routes and relays are kept even by a pod that has no disk tier.
-            let data_dir = data_dir.or(self.data_dir.clone().filter(|_| self.disk == Some(0)));
-            let outbox = Arc::new(Outbox::open(data_dir.clone()).await);
-            engine.outbox.get_or_init(|| Arc::clone(&outbox));
-            let (uid, upstreams) = (pod_uid.clone().unwrap_or_default(), allow_upstreams.clone().unwrap_or_default());
-            let pod = sync::Pod { uid, upstreams, roots: operator.roots.clone(), data_dir };
-            tokio::spawn(operator.lead(
-                sync::Follower::start(pod, Arc::clone(&engine), Arc::clone(&objects), outbox, routed.clone()).await,
-            ));
+        if let Some((operator, outbox)) = operator.zip(outbox.clone()) {
+            let pod = sync::Pod {
+                uid: pod_uid.clone().unwrap_or_default(),
+                upstreams: allow_upstreams.clone().unwrap_or_default(),
+                roots: operator.roots.clone(),
+                data_dir: state_dir,
+            };
+            let purger = Arc::clone(&engine.purger);
+            let follower =
+                sync::Follower::start(pod, services.clone(), purger, Arc::clone(&objects), outbox, routed.clone());
+            tokio::spawn(operator.lead(follower.await));
         } else {
             objects.hold(Holdings::alone(), true).await;
             routed.cancel();
         }
 
         let warmer = Arc::new(Warmer {
-            engine: Arc::clone(&engine),
+            services: services.clone(),
+            refresher: Arc::clone(&engine.refresher),
             board: Arc::default(),
             budget: (self.memory() / 8) as usize,
         });
         let api = Api::start(
-            Arc::clone(&engine),
+            services.clone(),
+            &engine,
             objects,
             Arc::clone(&warmer.board),
             credentials.settings(&self.apis, invalidation),
@@ -138,19 +151,29 @@ impl Serve {
         }
         tokio::spawn(tokens.follow(Arc::clone(&api)));
         if let Some(file) = routes_file {
-            let engine = Arc::clone(&engine);
-            tokio::spawn(file.follow("routes", move |routes| engine.set_routes(routes)));
+            let routing = Arc::clone(&services.routing);
+            tokio::spawn(file.follow("routes", move |routes| routing.set(routes)));
         }
         start_background(warmer, routed, ready);
 
-        let upstream = &engine.routes().defaults.upstream;
+        let upstream = &services.routing.current().defaults.upstream;
         tracing::info!(proxy = %listener.local_addr()?, admin = %admin.local_addr()?, %upstream, "listening");
         tokio::spawn(axum::serve(admin, service).into_future());
         let wait0 = (!self.apis.no_wait0_api).then(|| api.wait0_router());
-        let proxy = Arc::new(Proxy { engine, api, wait0, stop, draining, logs_access: self.access_log });
+        let proxy = Arc::new(Proxy {
+            pipeline: engine.pipeline,
+            idle_timeout: self.limits.idle_timeout,
+            api,
+            wait0,
+            stop,
+            draining,
+            logs_access: self.access_log,
+        });
         Ok(Started {
             listener,
             proxy,
+            store: services.store,
+            outbox,
             max_connections: self.limits.max_connections,
             socket: self.admin_socket,
             _temporary: temporary,
@@ -161,21 +184,24 @@ impl Serve {
         self.memory.unwrap_or(MEMORY)
     }
 
-    /// With its data directory if it can write there, and that again if it is a temporary one.
-    async fn engine(
+    fn journal(&self) -> anyhow::Result<Journal> {
+        let path = &self.apis.purge_log;
+        Journal::new(path.clone())
+            .with_context(|| format!("cannot write --purge-log {}", path.clone().unwrap_or_default().display()))
+    }
+
+    /// Starts what the engine is built on. It also returns the data directory if the store can write there, and the
+    /// guard of that directory if it is a temporary one.
+    async fn services(
         &self,
         routes: Vec<Route>,
         recrawl_slots: usize,
-    ) -> anyhow::Result<(Arc<Engine>, Option<PathBuf>, Option<TempDir>)> {
+    ) -> anyhow::Result<(Services, Option<PathBuf>, Option<TempDir>)> {
         let limits = &self.limits;
         let timeouts =
             Timeouts { connect: limits.connect_timeout, header: limits.header_timeout, idle: limits.idle_timeout };
         let origin =
             Origin::new(timeouts, tls::client(tls::trusted(self.upstream_ca.as_deref()).context("--upstream-ca")?)?);
-        let journal = Journal::new(self.apis.purge_log.clone());
-        let journal = journal.with_context(|| {
-            format!("cannot write --purge-log {}", self.apis.purge_log.clone().unwrap_or_default().display())
-        })?;
 
         // The disk is opened even under --no-cache, so that a purge made meanwhile holds when caching is back.
         let disk = self.disk.unwrap_or(DISK);
@@ -197,14 +223,24 @@ impl Serve {
 
         let upstream = self.upstream.clone().context("--upstream is missing")?;
         let routes = Routes::new(routes, Defaults { upstream, ttl: self.default_ttl, is_caching: !self.no_cache });
-        Ok((Engine::new(routes, store, origin, scheduler, journal), data_dir, temporary))
+        let services = Services {
+            routing: Arc::new(Routing::new(routes)),
+            store,
+            origin: Arc::new(origin),
+            peers: Arc::default(),
+            scheduler,
+            activity: Arc::default(),
+            discovery: Arc::default(),
+        };
+        Ok((services, data_dir, temporary))
     }
 }
 
 /// The scheduler and warm-up. `ready` fires when there are routes, or the wait for them is over, and they are warm.
 fn start_background(warmer: Arc<Warmer>, synced: CancellationToken, ready: CancellationToken) {
-    let engine = Arc::clone(&warmer.engine);
-    if synced.is_cancelled() && engine.routes().sites().all(|(site, _)| site.warmup.is_none()) {
+    let scheduler = Arc::clone(&warmer.services.scheduler);
+    let refresher = Arc::clone(&warmer.refresher);
+    if synced.is_cancelled() && warmer.services.routing.current().sites().all(|(site, _)| site.warmup.is_none()) {
         ready.cancel();
     }
     let first_sync = tokio::time::timeout(FIRST_SYNC, synced.clone().cancelled_owned());
@@ -215,7 +251,7 @@ fn start_background(warmer: Arc<Warmer>, synced: CancellationToken, ready: Cance
     tokio::spawn(async move {
         // A job whose route is not there would be dropped.
         synced.cancelled().await;
-        Arc::clone(&engine.scheduler).run(move |job| Box::pin(Arc::clone(&engine).work(job))).await;
+        scheduler.run(move |job| Box::pin(Arc::clone(&refresher).work(job))).await;
     });
 }
 
@@ -223,12 +259,12 @@ impl Started {
     /// Serves until SIGINT or SIGTERM.
     pub async fn run(self) -> anyhow::Result<()> {
         proxy::server::serve(self.listener, Arc::clone(&self.proxy), self.max_connections).await;
-        if let Some(outbox) = self.proxy.engine.outbox.get()
+        if let Some(outbox) = &self.outbox
             && tokio::time::timeout(LAST_RELAY, outbox.emptied()).await.is_err()
         {
             tracing::error!("stopping with purges that have not reached the other replicas");
         }
-        self.proxy.engine.store.close().await;
+        self.store.close().await;
         self.socket.map(std::fs::remove_file);
         Ok(())
     }

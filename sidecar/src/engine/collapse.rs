@@ -1,134 +1,174 @@
-//! Request collapsing: whether an exchange that needs the origin leads a fetch, waits for one, or goes alone.
+//! The third phase: whether a request that needs the application leads a fetch, waits for one, or fetches alone.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::RANGE;
-use http::{HeaderName, StatusCode};
+use http::StatusCode;
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 use tracing::Instrument;
 
-use super::exchange::{Exchange, Lookup};
-use super::flights::{Flight, FlightId, Landing, Pilot};
-use super::outcome::Outcome;
-use super::{Answer, respond};
-use crate::clock;
+use super::fetch::Fetcher;
+use super::flights::{Boarding, FetchPermit, FetchResult, Flight, FlightId, Flights};
+use super::local;
+use super::lookup::Lookup;
+use super::report::Outcome;
+use super::request::CacheRequest;
+use super::source::{Page, Sourced};
 use crate::policy::storable::is_live;
-use crate::store::Verdict;
+use crate::store::{Store, Verdict};
+use crate::{clock, metrics};
 
 /// How many fetches a request waits for, when each turns out to be of another variant or is overtaken by a purge.
 const ROUNDS: usize = 3;
+/// How long a personal request waits for another when nothing is stored. Either of the two may be a long poll.
 const PERSONAL_PATIENCE: Duration = Duration::from_secs(2);
+/// How often a fetch whose client has left checks that some request still waits for it.
+const DESERTED_CHECK: Duration = Duration::from_millis(100);
 
-impl Exchange {
-    pub fn flight_id(&self, vary: &[HeaderName]) -> FlightId {
-        FlightId { key: self.key.clone(), variant: self.selecting().digest(vary, None), personal: self.ask.personal }
-    }
+#[derive(Clone)]
+pub struct Collapser {
+    pub(super) store: Arc<Store>,
+    pub(super) flights: Arc<Flights>,
+    pub(super) fetcher: Arc<Fetcher>,
+}
 
-    fn expected_flight(&self) -> FlightId {
-        self.flight_id(&self.engine.store.vary(&self.key).unwrap_or_default())
-    }
+/// What a request does after it has waited for another request's fetch.
+enum AfterWait {
+    Answer(Sourced),
+    LookAgain,
+    /// The response was another variant. It showed what the page varies on, and so which flight is the request's own.
+    WaitForVariant(FlightId),
+    FetchAlone,
+}
 
-    /// Whether its response says anything of what other requests would get.
-    pub fn is_typical(&self) -> bool {
-        self.may_fill() && self.is_keyed_whole && !self.request.headers.contains_key(RANGE)
-    }
-
-    /// Whether the last response to such a request was of no use to others.
-    pub fn expects_unshared(&self) -> bool {
-        self.engine.flights.is_unshared(&self.expected_flight())
-    }
-
-    /// A personal request may be a long poll, and so may the one that it waits for.
-    async fn landing(&self, flight: &mut Flight, id: &FlightId, lookup: &Lookup) -> Option<Landing> {
-        let patience = if self.ask.personal && lookup.found.is_none() { PERSONAL_PATIENCE } else { Duration::MAX };
-        let landing = flight.landing().instrument(tracing::info_span!("collapsed wait"));
-        timeout(patience, landing).await.unwrap_or_else(|_| {
-            self.engine.flights.set_unshared(id, true);
-            Some(Landing::Unshared)
-        })
-    }
-
-    /// Whether no purge has overtaken the flight (promise 1). Its tags are known once it has landed.
-    fn is_current(&self, flight: &Flight) -> bool {
-        let landed = flight.landed();
-        let head = if let Some(Landing::Filling(head, _)) = &landed { Some(&**head) } else { None };
-        self.engine.store.judge(flight.ticket, &self.key, head) == Verdict::Clear
-    }
-
-    /// For a fetch that is made in any case.
-    pub fn lead_if_first(&self, lookup: &Lookup) -> Pilot {
-        let (flights, id) = (&self.engine.flights, self.expected_flight());
-        flights.lead(id.clone(), lookup.ticket, |_| true).unwrap_or_else(|_| flights.solo(Some(id)))
-    }
-
-    pub async fn collapse(&self, mut lookup: Lookup) -> Answer {
-        let flights = &self.engine.flights;
-        if !self.is_typical() {
-            return self.fetch(lookup, flights.solo(None)).await;
+impl Collapser {
+    /// A permit to fetch at once, if RAM has nothing for the request and the last such fetch could not be shared.
+    pub fn permit_if_uncacheable(&self, request: &CacheRequest) -> Option<FetchPermit> {
+        let vary = self.store.vary(&request.key);
+        let is_in_ram = vary.is_some() && self.store.peek_head(&request.key, request.selector()).is_some();
+        if is_in_ram || !request.is_typical() || request.facts.directives.only_if_cached {
+            return None;
         }
-        let mut id = self.expected_flight();
-        // Few responses to `Authorization` are shared, so it takes a stored one to expect that.
-        let mut may_wait = !self.ask.wants_origin() && (!self.ask.authorized || lookup.found.is_some());
+        self.flights.solo_if_unshared(FlightId::new(request, &vary.unwrap_or_default()))
+    }
+
+    /// A permit for a fetch that is made in any case. Other requests can wait for the fetch if it is the first.
+    pub fn permit_to_refresh(&self, request: &CacheRequest, lookup: &Lookup) -> FetchPermit {
+        let id = FlightId::expected(&self.store, request);
+        match self.flights.board(id.clone(), lookup.ticket, |_| true) {
+            Boarding::Leads(permit) => permit,
+            Boarding::Waits(_) => self.flights.solo(Some(id)),
+        }
+    }
+
+    /// Fetches without waiting for any other request.
+    pub fn fetch_with(
+        &self,
+        request: &CacheRequest,
+        lookup: Lookup,
+        permit: FetchPermit,
+    ) -> impl Future<Output = Sourced> {
+        self.fetcher.fetch(request, lookup, permit)
+    }
+
+    /// Answers a request for which `lookup` has no usable response, with as few fetches as it can.
+    pub async fn fetch_or_wait(&self, request: &CacheRequest, mut lookup: Lookup) -> Sourced {
+        if !request.is_typical() {
+            return self.fetch_with(request, lookup, self.flights.solo(None)).await;
+        }
+        let mut id = FlightId::expected(&self.store, request);
+        // Few responses to `Authorization` are shared, so a request expects one only if one is stored.
+        let expects_to_share = !request.facts.is_authorized || lookup.found.is_some();
+        let mut may_wait = expects_to_share && !request.facts.wants_origin();
         for _ in 0..ROUNDS {
-            if !may_wait || flights.is_unshared(&id) {
+            if !may_wait || self.flights.is_unshared(&id) {
                 break;
             }
-            match flights.lead(id.clone(), lookup.ticket, |flight| self.is_current(flight)) {
-                Ok(pilot) if !self.was_just_stored() => return self.lead(lookup, pilot).await,
-                Ok(_) => {}
-                Err(mut flight) => match self.landing(&mut flight, &id, &lookup).await {
-                    Some(Landing::Filling(head, _)) if !self.selecting().matches(&head.variant) => {
-                        id = self.flight_id(&head.variant.names);
-                    }
-                    Some(Landing::Filling(..)) if !self.is_current(&flight) => {}
-                    Some(Landing::Filling(head, feed))
-                        if self.can_use(&head, &self.ask) && !is_live(&head, feed.length(), clock::now()) =>
-                    {
-                        return (self.filling(head, &feed), Outcome::Collapsed(self.why_forward(&lookup)));
-                    }
-                    Some(Landing::Failed(status)) => match self.fall_back(&mut lookup, status) {
-                        Some(answer) => return answer,
-                        None => may_wait = false,
-                    },
-                    Some(Landing::Filling(..) | Landing::Unshared) => may_wait = false,
-                    Some(Landing::Renewed) | None => {}
+            match self.flights.board(id.clone(), lookup.ticket, |flight| self.is_current(request, flight)) {
+                Boarding::Leads(_) if self.was_just_stored(request) => {}
+                Boarding::Leads(permit) => return self.lead(request, lookup, permit).await,
+                Boarding::Waits(flight) => match self.wait(request, &mut lookup, &id, flight).await {
+                    AfterWait::Answer(sourced) => return sourced,
+                    AfterWait::LookAgain => {}
+                    AfterWait::WaitForVariant(own) => id = own,
+                    AfterWait::FetchAlone => may_wait = false,
                 },
             }
-            lookup = self.lookup().await;
-            if let Some(answer) = self.without_origin(&mut lookup) {
-                return answer;
+            lookup = Lookup::of(&self.store, request).await;
+            if let Some(sourced) = lookup.answer_without_fetch(request) {
+                return sourced;
             }
         }
-        self.fetch(lookup, flights.solo(Some(id))).await
+        self.fetch_with(request, lookup, self.flights.solo(Some(id))).await
     }
 
-    /// Whether a flight has come and gone since the lookup.
-    fn was_just_stored(&self) -> bool {
-        let entry = self.engine.store.peek_head(&self.key, self.selecting());
-        entry.is_some_and(|entry| entry.expired_at().is_none() && self.can_use(&entry.head, &self.ask))
+    async fn wait(&self, request: &CacheRequest, lookup: &mut Lookup, id: &FlightId, mut flight: Flight) -> AfterWait {
+        let _counted = metrics::InProgress::begin(&metrics::WAITING);
+        let may_be_long_poll = request.facts.is_personal && lookup.found.is_none();
+        let patience = if may_be_long_poll { PERSONAL_PATIENCE } else { Duration::MAX };
+        let result = flight.result().instrument(tracing::info_span!("collapsed wait"));
+        let Ok(result) = timeout(patience, result).await else {
+            self.flights.set_unshared(id, true);
+            return AfterWait::FetchAlone;
+        };
+        match result {
+            Some(FetchResult::Filling(head, feed)) => {
+                if !request.selector().matches(&head.variant) {
+                    AfterWait::WaitForVariant(FlightId::new(request, &head.variant.names))
+                } else if !self.is_current(request, &flight) {
+                    AfterWait::LookAgain
+                } else if request.can_use(&head) && !is_live(&head, feed.length(), clock::now()) {
+                    let outcome = Outcome::Collapsed(lookup.why_forward(request));
+                    AfterWait::Answer(Sourced::cached(Page::joined(head, &feed), outcome))
+                } else {
+                    AfterWait::FetchAlone
+                }
+            }
+            Some(FetchResult::Failed(status)) => {
+                lookup.fall_back(&self.store, request, status).map_or(AfterWait::FetchAlone, AfterWait::Answer)
+            }
+            Some(FetchResult::Unshared) => AfterWait::FetchAlone,
+            Some(FetchResult::Renewed) | None => AfterWait::LookAgain,
+        }
     }
 
-    /// Fetches in a task of its own. If this client leaves, that goes on for those who wait, or else for the store, as
-    /// long as few others do.
-    async fn lead(&self, lookup: Lookup, pilot: Pilot) -> Answer {
-        let (leader, is_awaited, (mut sender, answer)) = (self.clone(), pilot.awaited(), oneshot::channel());
+    /// Whether no purge has overtaken the flight (promise 1). A purge by tag shows only once the headers have come.
+    fn is_current(&self, request: &CacheRequest, flight: &Flight) -> bool {
+        let result = flight.result_so_far();
+        let head = if let Some(FetchResult::Filling(head, _)) = &result { Some(&**head) } else { None };
+        self.store.judge(flight.ticket, &request.key, head) == Verdict::Clear
+    }
+
+    /// Whether another request's flight has come and gone since this request's lookup.
+    fn was_just_stored(&self, request: &CacheRequest) -> bool {
+        let entry = self.store.peek_head(&request.key, request.selector());
+        entry.is_some_and(|entry| entry.expired_at().is_none() && request.can_use(&entry.head))
+    }
+
+    /// Fetches in a task of its own, so that the fetch outlives this request's client. It then goes on for the requests
+    /// that wait. If none waits it goes on for the store, as long as few other fetches do the same.
+    async fn lead(&self, request: &CacheRequest, lookup: Lookup, permit: FetchPermit) -> Sourced {
+        let (mut sender, answer) = oneshot::channel();
+        let collapser = self.clone();
+        let request = request.clone();
+        let is_awaited = permit.awaited();
         let span = tracing::Span::current();
         tokio::spawn(async move {
-            let deserted = async {
+            let given_up = async {
                 sender.closed().await;
-                let place = leader.engine.flights.deserted.try_acquire();
+                let place = collapser.flights.deserted.try_acquire();
                 while place.is_ok() || is_awaited() {
-                    sleep(Duration::from_millis(100)).await;
+                    sleep(DESERTED_CHECK).await;
                 }
             };
             tokio::select! {
-                answer = leader.fetch(lookup, pilot).instrument(span) => drop(sender.send(answer)),
-                () = deserted => {}
+                sourced = collapser.fetch_with(&request, lookup, permit).instrument(span) => drop(sender.send(sourced)),
+                () = given_up => {}
             }
         });
         answer.await.unwrap_or_else(|_| {
-            (respond::text(StatusCode::BAD_GATEWAY, "pannier: the fetch failed"), Outcome::Unreachable)
+            Sourced::unstored(local::text(StatusCode::BAD_GATEWAY, "pannier: the fetch failed"), Outcome::Unreachable)
         })
     }
 }

@@ -1,4 +1,4 @@
-//! Which keys the routes' sitemaps list.
+//! Which pages the routes' sitemaps list. wait0's API calls such a page *discovered*.
 
 use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
@@ -9,7 +9,7 @@ use crate::policy::key::Key;
 
 #[derive(Default)]
 pub struct Discovery {
-    /// Hashes of keys, for each route by its place.
+    /// The hashes of the listed keys, by the route's place among the routes.
     listed: Mutex<HashMap<usize, HashSet<u64>>>,
     hasher: RandomState,
 }

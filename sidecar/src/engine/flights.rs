@@ -1,80 +1,110 @@
-//! The fetches under way that other requests may wait for, and a memory of those that were not worth waiting for.
+//! The table of flights. A *flight* is a fetch under way that other requests may wait for.
+//!
+//! The table also remembers which fetches were of no use to other requests, so that requests for an uncacheable page
+//! do not queue behind one another.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use http::StatusCode;
+use http::{HeaderName, StatusCode};
 use moka::policy::EvictionPolicy;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
+use super::request::CacheRequest;
 use crate::policy::head::Head;
 use crate::policy::key::Key;
 use crate::policy::vary::Digest;
-use crate::store::{Feed, Ticket};
+use crate::store::{Feed, Store, Ticket};
 
+/// How many fetches may go on waiting for their headers after every client has left.
 const MAX_DESERTED: usize = 16;
+/// How many unshared fetches are remembered, and how long after the last request for each.
 const MAX_UNSHARED: u64 = 8192;
 const UNSHARED_IDLE: Duration = Duration::from_secs(600);
 
-/// The requests that are expected to get the same response.
+/// Names the requests that are expected to get the same response.
 #[derive(Clone, Eq, Hash, PartialEq)]
-pub(super) struct FlightId {
+pub struct FlightId {
     pub key: Key,
     pub variant: Digest,
-    pub personal: bool,
+    pub is_personal: bool,
 }
 
-/// What a fetch has for those who waited. One that ends without any tells them to look again.
+impl FlightId {
+    /// The flight of `request`, if its response varies on the headers `vary`.
+    pub fn new(request: &CacheRequest, vary: &[HeaderName]) -> Self {
+        let variant = request.selector().digest(vary, None);
+        Self { key: request.key.clone(), variant, is_personal: request.facts.is_personal }
+    }
+
+    /// The flight of `request`, if its response varies as the page's stored responses do.
+    pub fn expected(store: &Store, request: &CacheRequest) -> Self {
+        Self::new(request, &store.vary(&request.key).unwrap_or_default())
+    }
+}
+
+/// What a fetch has for the requests that waited. A fetch that ends without a result tells them to look again.
 #[derive(Clone)]
-pub(super) enum Landing {
+pub enum FetchResult {
+    /// The response is being stored, and others can read it as it arrives.
     Filling(Arc<Head>, Feed),
+    /// A 304 has made the stored response fresh again.
     Renewed,
-    /// With the origin's status, if it answered.
+    /// The application failed, with this status if it answered at all.
     Failed(Option<StatusCode>),
+    /// The response is only for the request that fetched it.
     Unshared,
 }
 
+/// A waiting request's view of a fetch.
 #[derive(Clone)]
-pub(super) struct Flight {
+pub struct Flight {
+    /// Marks the last purge before the fetch began.
     pub ticket: Ticket,
-    landing: watch::Receiver<Option<Landing>>,
+    result: watch::Receiver<Option<FetchResult>>,
 }
 
 impl Flight {
-    pub async fn landing(&mut self) -> Option<Landing> {
-        self.landing.wait_for(Option::is_some).await.ok()?.clone()
+    /// Waits for the result. It is `None` if the fetch ended without one.
+    pub async fn result(&mut self) -> Option<FetchResult> {
+        self.result.wait_for(Option::is_some).await.ok()?.clone()
     }
 
-    pub fn landed(&self) -> Option<Landing> {
-        self.landing.borrow().clone()
+    pub fn result_so_far(&self) -> Option<FetchResult> {
+        self.result.borrow().clone()
     }
 }
 
-pub(super) struct Flights {
+/// Whether a request leads a new flight, or waits for one that is under way.
+pub enum Boarding {
+    Leads(FetchPermit),
+    Waits(Flight),
+}
+
+pub struct Flights {
     open: Mutex<HashMap<FlightId, Flight>>,
-    /// Hashes of ids. A collision costs no more than a request that is not collapsed.
+    /// The hashes of the ids whose last fetch was unshared. A collision only costs a request that is not collapsed.
     unshared: moka::sync::Cache<u64, ()>,
     hasher: RandomState,
-    /// Places for fetches that no client waits for any more.
+    /// Places for the fetches that no client waits for any more.
     pub deserted: Semaphore,
 }
 
 impl Flights {
     pub fn new() -> Arc<Self> {
-        let unshared = moka::sync::Cache::builder().max_capacity(MAX_UNSHARED).time_to_idle(UNSHARED_IDLE);
-        let unshared = unshared.eviction_policy(EvictionPolicy::lru()).build();
-        Arc::new(Self {
-            open: Mutex::default(),
-            unshared,
-            hasher: RandomState::new(),
-            deserted: Semaphore::new(MAX_DESERTED),
-        })
+        let unshared = moka::sync::Cache::builder()
+            .max_capacity(MAX_UNSHARED)
+            .time_to_idle(UNSHARED_IDLE)
+            .eviction_policy(EvictionPolicy::lru())
+            .build();
+        let deserted = Semaphore::new(MAX_DESERTED);
+        Arc::new(Self { open: Mutex::default(), unshared, hasher: RandomState::new(), deserted })
     }
 
-    /// Whether the last such fetch was of no use to other requests.
+    /// Whether the last fetch with this id was of no use to other requests.
     pub fn is_unshared(&self, id: &FlightId) -> bool {
         self.unshared.get(&self.hasher.hash_one(id)).is_some()
     }
@@ -88,68 +118,122 @@ impl Flights {
         }
     }
 
-    /// Opens a flight, unless one is under way that `suits`.
-    pub fn lead(
-        self: &Arc<Self>,
-        id: FlightId,
-        ticket: Ticket,
-        suits: impl Fn(&Flight) -> bool,
-    ) -> Result<Pilot, Flight> {
+    /// Joins the flight with this id if there is one that `suits`, and otherwise opens a new one in its place.
+    pub fn board(self: &Arc<Self>, id: FlightId, ticket: Ticket, suits: impl Fn(&Flight) -> bool) -> Boarding {
         let mut open = self.open.lock();
         if let Some(flight) = open.get(&id).filter(|flight| suits(flight)) {
-            return Err(flight.clone());
+            return Boarding::Waits(flight.clone());
         }
-        let (sender, landing) = watch::channel(None);
-        open.insert(id.clone(), Flight { ticket, landing });
-        Ok(Pilot { flights: Arc::clone(self), id: Some(id), landing: Some(sender.into()), is_noted_unshared: false })
+        let (sender, result) = watch::channel(None);
+        open.insert(id.clone(), Flight { ticket, result });
+        let mut permit = self.solo(Some(id));
+        permit.waiters = Some(Arc::new(sender));
+        Boarding::Leads(permit)
     }
 
-    /// For a fetch that no request waits for. With an `id`, its landing is remembered.
-    pub fn solo(self: &Arc<Self>, id: Option<FlightId>) -> Pilot {
-        Pilot { flights: Arc::clone(self), id, landing: None, is_noted_unshared: false }
+    /// A permit for a fetch that no other request waits for. With an `id`, the table remembers if it was unshared.
+    pub fn solo(self: &Arc<Self>, id: Option<FlightId>) -> FetchPermit {
+        FetchPermit { flights: Arc::clone(self), id, waiters: None, is_known_unshared: false }
     }
 
-    pub fn solo_if_unshared(self: &Arc<Self>, id: FlightId) -> Option<Pilot> {
-        let is_noted_unshared = self.is_unshared(&id);
-        is_noted_unshared.then(|| Pilot { flights: Arc::clone(self), id: Some(id), landing: None, is_noted_unshared })
+    /// A permit to fetch alone, if the last fetch with this id was unshared.
+    pub fn solo_if_unshared(self: &Arc<Self>, id: FlightId) -> Option<FetchPermit> {
+        self.is_unshared(&id).then(|| {
+            let mut permit = self.solo(Some(id));
+            permit.is_known_unshared = true;
+            permit
+        })
     }
 }
 
-/// Held by the request that fetches. The flight is open until this is dropped.
-pub(super) struct Pilot {
+/// The right to fetch, and the duty to say what came of it. The permit's flight is open until the permit is dropped.
+pub struct FetchPermit {
     flights: Arc<Flights>,
     id: Option<FlightId>,
-    landing: Option<Arc<watch::Sender<Option<Landing>>>>,
-    is_noted_unshared: bool,
+    /// Reaches the requests that wait. A solo fetch has none.
+    waiters: Option<Arc<watch::Sender<Option<FetchResult>>>>,
+    /// Whether the table has the id as unshared already, which spares a passed request a second look at the table.
+    is_known_unshared: bool,
 }
 
-impl Pilot {
-    pub fn announce(&mut self, landing: Landing) {
-        let is_unshared = matches!(landing, Landing::Unshared);
-        let is_old_news = std::mem::take(&mut self.is_noted_unshared) && is_unshared;
-        if let Some(id) = self.id.as_ref().filter(|_| !is_old_news && !matches!(landing, Landing::Failed(_))) {
+impl FetchPermit {
+    /// Tells the waiting requests the result, and leaves the flight open for later ones.
+    pub fn announce(&mut self, result: FetchResult) {
+        let is_unshared = matches!(result, FetchResult::Unshared);
+        let is_old_news = std::mem::take(&mut self.is_known_unshared) && is_unshared;
+        let says_nothing_new = is_old_news || matches!(result, FetchResult::Failed(_));
+        if let Some(id) = self.id.as_ref().filter(|_| !says_nothing_new) {
             self.flights.set_unshared(id, is_unshared);
         }
-        self.landing.as_ref().map(|sender| sender.send_replace(Some(landing)));
+        if let Some(waiters) = &self.waiters {
+            waiters.send_replace(Some(result));
+        }
     }
 
-    /// Tells whether a request waits for it. The table of flights holds a receiver too.
+    /// Tells the waiting requests the result, and closes the flight.
+    pub fn finish(mut self, result: FetchResult) {
+        self.announce(result);
+    }
+
+    /// Returns a function that says whether any request waits for this fetch. It does not keep the flight open.
     pub fn awaited(&self) -> impl Fn() -> bool + use<> {
-        let watching = self.landing.as_ref().map(Arc::downgrade);
-        move || watching.as_ref().and_then(std::sync::Weak::upgrade).is_some_and(|sender| sender.receiver_count() > 1)
-    }
-
-    pub fn land(mut self, landing: Landing) {
-        self.announce(landing);
+        let waiters = self.waiters.as_ref().map(Arc::downgrade);
+        // The table of flights holds one receiver of its own.
+        move || waiters.as_ref().and_then(Weak::upgrade).is_some_and(|waiters| waiters.receiver_count() > 1)
     }
 }
 
-impl Drop for Pilot {
+impl Drop for FetchPermit {
     fn drop(&mut self) {
-        let Some((id, sender)) = self.id.as_ref().zip(self.landing.as_ref()) else { return };
+        let (Some(id), Some(waiters)) = (&self.id, &self.waiters) else { return };
         let mut open = self.flights.open.lock();
-        if open.get(id).is_some_and(|flight| flight.landing.same_channel(&sender.subscribe())) {
+        // A later flight may have taken this one's place, after a purge.
+        if open.get(id).is_some_and(|flight| flight.result.same_channel(&waiters.subscribe())) {
             open.remove(id);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::fixtures::{cacheable, routes, store, visitor};
+
+    async fn table() -> (Arc<Flights>, FlightId, Ticket) {
+        let id = FlightId::new(&cacheable(&routes("{}"), "/", "", visitor()), &[]);
+        (Flights::new(), id, store().await.ticket())
+    }
+
+    #[tokio::test]
+    async fn the_first_request_leads_and_its_waiters_look_again_if_it_gives_up() {
+        let (flights, id, ticket) = table().await;
+        let Boarding::Leads(permit) = flights.board(id.clone(), ticket, |_| true) else { panic!("no one led") };
+        let is_awaited = permit.awaited();
+        assert!(!is_awaited());
+        let Boarding::Waits(mut flight) = flights.board(id.clone(), ticket, |_| true) else { panic!("two led") };
+        assert!(is_awaited());
+        drop(permit);
+        assert!(flight.result().await.is_none());
+        assert!(matches!(flights.board(id, ticket, |_| true), Boarding::Leads(_)));
+    }
+
+    #[tokio::test]
+    async fn a_flight_that_was_replaced_does_not_close_its_successor() {
+        let (flights, id, ticket) = table().await;
+        let replaced = flights.board(id.clone(), ticket, |_| true);
+        let _successor = flights.board(id.clone(), ticket, |_| false);
+        drop(replaced);
+        assert!(matches!(flights.board(id, ticket, |_| true), Boarding::Waits(_)));
+    }
+
+    #[tokio::test]
+    async fn an_unshared_fetch_is_remembered_through_a_failure_until_a_fetch_is_shared() {
+        let (flights, id, _) = table().await;
+        for (result, expected) in
+            [(FetchResult::Unshared, true), (FetchResult::Failed(None), true), (FetchResult::Renewed, false)]
+        {
+            flights.solo(Some(id.clone())).finish(result);
+            assert_eq!(flights.is_unshared(&id), expected);
         }
     }
 }

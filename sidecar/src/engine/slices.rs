@@ -1,5 +1,7 @@
-//! Ranges of a body that is not stored whole. It is fetched and stored in slices, each an exchange of its own, and a
-//! response is put together only from slices that a strong validator proves to be of one version.
+//! Ranges of a body that is not stored whole.
+//!
+//! Such a body is fetched and stored in [slices](crate::policy::slice), each by a subrequest of its own. A response is put
+//! together only from slices that a strong validator proves to be of one version.
 
 use std::io;
 use std::ops::Range;
@@ -9,189 +11,218 @@ use async_stream::try_stream;
 use http::header::CONTENT_RANGE;
 use http::{HeaderMap, Response, StatusCode};
 use http_body_util::BodyExt;
+use hyper::body::Body as _;
 use parking_lot::Mutex;
 
-use super::exchange::{Exchange, Lookup};
-use super::flights::FlightId;
-use super::outcome::Outcome;
-use super::sharing::announced_length;
-use super::{Answer, partial};
+use super::collapse::Collapser;
+use super::deliver::Delivery;
+use super::flights::{FlightId, Flights};
+use super::invalidate::Invalidator;
+use super::lookup::Lookup;
+use super::refresh::Refresher;
+use super::report::Outcome;
+use super::request::CacheRequest;
+use super::source::{Fields, Page, PageContent, ReadPart, Sourced};
 use crate::body::{self, Body};
 use crate::clock;
 use crate::policy::head::{Head, Timing};
-use crate::policy::range;
 use crate::policy::vary::Variant;
+use crate::policy::{conditional, range, slice};
+use crate::store::{Entry, Store};
 
-const SLICE: u64 = 1 << 20;
-/// How many of a response's slices are looked up before its head is sent.
+/// How many of a response's slices are looked up before the response's header is sent.
 const LOOKAHEAD: usize = 16;
 
-pub fn span(index: u64) -> Range<u64> {
-    index * SLICE..(index + 1) * SLICE
+pub struct Slicer {
+    pub(super) store: Arc<Store>,
+    pub(super) flights: Arc<Flights>,
+    pub(super) collapser: Collapser,
+    pub(super) refresher: Arc<Refresher>,
+    pub(super) delivery: Delivery,
+    pub(super) invalidator: Invalidator,
 }
 
-/// Whether a 206 with a body of `length` is that slice, of a version that can be told from others.
-pub fn is_slice(head: &Head, index: u64, length: Option<u64>) -> bool {
-    let is_it = |(held, len): (Range<u64>, u64)| {
-        held == (span(index).start..span(index).end.min(len)) && length == Some(held.end - held.start)
-    };
-    range::held(&head.headers).is_some_and(is_it) && range::strong_validators(head).next().is_some()
+/// The answer to the subrequest for one slice.
+struct SliceAnswer {
+    response: Response<Body>,
+    outcome: Outcome,
 }
 
-/// The part that a response holds, and the length of the whole; unless its body is not as long as `Content-Range` says.
-fn held(response: &Response<Body>) -> Option<(Range<u64>, u64)> {
-    let is_sound =
-        |(held, _): &(Range<u64>, u64)| announced_length(response).is_none_or(|it| it == held.end - held.start);
-    range::held(response.headers()).filter(is_sound)
+impl SliceAnswer {
+    /// The part that the response holds, and the length of the whole body. It is `None` if the response does not say, or
+    /// if its body is not as long as it says.
+    fn held(&self) -> Option<(Range<u64>, u64)> {
+        let length = self.response.body().size_hint().exact();
+        range::held(self.response.headers())
+            .filter(|(held, _)| length.is_none_or(|length| length == held.end - held.start))
+    }
 }
 
-/// One version of a body, as one of its slices tells of it.
+/// One version of a body, as one of its slices describes it.
 struct Version {
-    head: Head,
+    head: Arc<Head>,
     len: u64,
 }
 
 impl Version {
-    fn has(&self, index: u64, slice: &HeaderMap) -> bool {
-        range::is_same_version(&self.head, slice)
-            && range::held(slice) == Some((span(index).start..span(index).end.min(self.len), self.len))
+    /// Whether a response with these fields is the slice `index` of this version.
+    fn has(&self, index: u64, fields: &HeaderMap) -> bool {
+        range::is_same_version(&self.head, fields)
+            && range::held(fields) == Some((slice::within(index, self.len), self.len))
     }
 
-    fn is_in(&self, index: u64, response: &Response<Body>) -> bool {
-        held(response).is_some() && self.has(index, response.headers())
+    fn is_in(&self, index: u64, answer: &SliceAnswer) -> bool {
+        answer.held().is_some() && self.has(index, answer.response.headers())
     }
 }
 
-impl Exchange {
-    fn sliced(&self, index: u64) -> Self {
-        let mut slice = self.plain();
-        (slice.key, slice.slice) = (self.key.slice(index), Some(index));
-        slice
+/// The subrequest for one slice of the page that `request` is for.
+fn subrequest(request: &CacheRequest, index: u64) -> CacheRequest {
+    CacheRequest { key: request.key.slice(index), slice: Some(index), ..request.subrequest() }
+}
+
+impl Slicer {
+    /// Answers a request for a range from slices. Returns `None` if the request has to go to the application as it is.
+    pub async fn answer_range(self: &Arc<Self>, request: &CacheRequest) -> Option<Sourced> {
+        let headers = &request.message.headers;
+        let offset = range::first_offset(headers).filter(|_| request.may_fill() && request.is_keyed_whole)?;
+        let first = offset / slice::SIZE;
+        // This id stands for all of the page's slices, since no body has a slice of that number.
+        let id = FlightId { key: request.key.slice(u64::MAX), ..FlightId::new(request, &[]) };
+        if self.flights.is_unshared(&id) {
+            return None;
+        }
+        // A slice that cannot be stored may cost a second request, and an application may count a personal download.
+        let is_safe_to_try = !request.facts.is_personal
+            || range::within_one(headers, slice::SIZE)
+            || self.stored_slice(request, first).await.is_some();
+        if is_safe_to_try { self.assemble(request, &id, first).await } else { None }
     }
 
-    async fn answer_slice(self) -> Answer {
-        let mut lookup = self.lookup().await;
-        match self.without_origin(&mut lookup) {
-            Some(answer) => answer,
-            None => self.collapse(lookup).await,
-        }
-    }
+    /// Gets the slice `first`, and then decides from its headers where the other slices come from.
+    async fn assemble(self: &Arc<Self>, request: &CacheRequest, id: &FlightId, first: u64) -> Option<Sourced> {
+        let answer = self.answer_slice(&subrequest(request, first)).await;
+        let status = answer.response.status();
+        let is_part = matches!(status, StatusCode::OK | StatusCode::PARTIAL_CONTENT);
+        let Some((held, len)) = answer.held().filter(|_| is_part) else {
+            let is_about_the_slice = matches!(status, StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE);
+            return (!is_about_the_slice).then(|| Sourced::unstored(answer.response, answer.outcome));
+        };
+        let mut outcome = answer.outcome;
+        self.flights.set_unshared(id, outcome.is_unshareable());
+        let (mut parts, first_body) = answer.response.into_parts();
+        parts.headers.remove(CONTENT_RANGE);
+        let timing = Timing { requested: clock::now(), received: clock::now() };
+        let head = Arc::new(Head::new(StatusCode::OK, &parts.headers, timing, Variant::default()));
 
-    /// The slice of `version`, or `None` if the origin has moved on from that.
-    async fn slice_of(&self, version: &Version, index: u64) -> Option<Answer> {
-        let mut slice = self.sliced(index);
-        let (response, outcome) = slice.clone().answer_slice().await;
-        if version.is_in(index, &response) {
-            return Some((response, outcome));
-        }
-        if matches!(outcome, Outcome::Hit { .. }) {
-            slice.ask.directives.no_cache = true;
-            let (response, outcome) = slice.answer_slice().await;
-            if version.is_in(index, &response) {
-                return Some((response, outcome));
+        let headers = &request.message.headers;
+        // A client that has the page already is sent none of it.
+        let is_not_modified = conditional::is_not_modified(headers, &head);
+        let ranges = if is_not_modified { Vec::new() } else { range::requested(headers, &head, len)? };
+        let is_in_first = matches!(&ranges[..], [only] if held.start <= only.start && only.end <= held.end);
+        let read: ReadPart = if is_not_modified || is_in_first {
+            let mut unread = first_body;
+            Box::new(move |part| {
+                body::cut(std::mem::take(&mut unread), part.start - held.start, Some(part.end - part.start), None)
+            })
+        } else if matches!(outcome, Outcome::Fetched(_, Err(_))) {
+            return None;
+        } else {
+            let version = Version { head: Arc::clone(&head), len };
+            let mut opened = vec![(first, first_body)];
+            // While the response can still be started over, check that the application has the stored version.
+            if let Some(index) = self.first_missing(request, &version, &ranges, first).await {
+                let missing = self.slice_of(request, &version, index).await?;
+                opened.push((index, missing.response.into_body()));
+                outcome = missing.outcome;
             }
+            let reader =
+                SliceReader { slicer: Arc::clone(self), request: request.subrequest(), version, opened: opened.into() };
+            let reader = Arc::new(reader);
+            Box::new(move |part| Arc::clone(&reader).read(part))
+        };
+        let page = Page { head, length: Some(len), fields: Fields::OfSlice(parts), content: PageContent::Sliced(read) };
+        Some(Sourced::cached(page, outcome))
+    }
+
+    /// Takes the subrequest for one slice through the phases from lookup to delivery.
+    async fn answer_slice(&self, slice: &CacheRequest) -> SliceAnswer {
+        let mut lookup = Lookup::of(&self.store, slice).await;
+        let sourced = match lookup.answer_without_fetch(slice) {
+            Some(sourced) => sourced,
+            None => self.collapser.fetch_or_wait(slice, lookup).await,
+        };
+        self.refresher.follow_up(slice, &sourced);
+        SliceAnswer { outcome: sourced.outcome, response: self.delivery.deliver(slice, sourced) }
+    }
+
+    /// The slice `index` of `version`. If the application has moved on from that version, the page is dropped.
+    async fn slice_of(&self, request: &CacheRequest, version: &Version, index: u64) -> Option<SliceAnswer> {
+        let mut slice = subrequest(request, index);
+        let mut answer = self.answer_slice(&slice).await;
+        // The stored slice may be the one that is out of date.
+        if !version.is_in(index, &answer) && matches!(answer.outcome, Outcome::Hit { .. }) {
+            slice.facts.directives.no_cache = true;
+            answer = self.answer_slice(&slice).await;
         }
-        self.engine.drop_page(&self.key);
+        if version.is_in(index, &answer) {
+            return Some(answer);
+        }
+        self.invalidator.drop_page(&request.key);
         None
     }
 
-    /// `offset` is in the first range that the request asks for.
-    pub async fn by_slices(&self, lookup: Lookup, offset: u64) -> Answer {
-        let flights = &self.engine.flights;
-        let id = FlightId { key: self.key.slice(u64::MAX), ..self.flight_id(&[]) };
-        // A slice that cannot be stored may cost a second request, and a personal download may be counted.
-        let is_known = !self.ask.personal
-            || self.engine.store.head(&self.key.slice(offset / SLICE), self.selecting()).await.is_some();
-        let is_in_one = range::within_one(&self.request.headers, SLICE);
-        if !flights.is_unshared(&id)
-            && (is_known || is_in_one)
-            && let Some(answer) = self.try_slices(&id, offset / SLICE).await
-        {
-            return answer;
-        }
-        self.fetch(lookup, flights.solo(None)).await
-    }
-
-    /// `None` if the request has to go to the origin as it is.
-    async fn try_slices(&self, id: &FlightId, first: u64) -> Option<Answer> {
-        let (mut response, mut outcome) = self.sliced(first).answer_slice().await;
-        let is_part = [StatusCode::OK, StatusCode::PARTIAL_CONTENT].contains(&response.status());
-        let Some((held, len)) = held(&response).filter(|_| is_part) else {
-            let is_about_our_range =
-                [StatusCode::PARTIAL_CONTENT, StatusCode::RANGE_NOT_SATISFIABLE].contains(&response.status());
-            return (!is_about_our_range).then_some((response, outcome));
-        };
-        let is_stored = !matches!(outcome, Outcome::Fetched(_, Err(_)));
-        self.engine.flights.set_unshared(id, outcome.is_unshareable());
-        response.headers_mut().remove(CONTENT_RANGE);
-        let timing = Timing { requested: clock::now(), received: clock::now() };
-        let version = Version { head: Head::new(StatusCode::OK, response.headers(), timing, Variant::default()), len };
-        if self.turn_to_not_modified(&version.head, &mut response) {
-            return Some((response, outcome));
-        }
-        let ranges = range::requested(&self.request.headers, &version.head, len)?;
-        let (parts, start) = response.into_parts();
-        if let [wanted] = &ranges[..]
-            && held.start <= wanted.start
-            && wanted.end <= held.end
-        {
-            let mut part = Some(body::cut(start, wanted.start - held.start, Some(wanted.end - wanted.start), None));
-            return Some((
-                partial::response(parts.headers, len, &ranges, |_| part.take().unwrap_or_default()),
-                outcome,
-            ));
-        }
-        if !is_stored {
-            return None;
-        }
-        // While the response can still be started over, make sure that the origin has the version of what is stored.
-        let mut ready = vec![(first, start)];
-        if let Some(index) = self.first_missing(&version, &ranges, first).await {
-            let (missing, fetched) = self.slice_of(&version, index).await?;
-            ready.push((index, missing.into_body()));
-            outcome = fetched;
-        }
-        let source = Arc::new(Source { exchange: self.plain(), version, ready: Mutex::new(ready) });
-        Some((partial::response(parts.headers, len, &ranges, |part| Arc::clone(&source).read(part)), outcome))
-    }
-
-    async fn first_missing(&self, version: &Version, ranges: &[Range<u64>], first: u64) -> Option<u64> {
-        let needed = ranges.iter().flat_map(|range| range.start / SLICE..range.end.div_ceil(SLICE));
-        for index in needed.filter(|index| *index != first).take(LOOKAHEAD).collect::<Vec<_>>() {
-            let slice = self.sliced(index);
-            let entry = self.engine.store.head(&slice.key, slice.selecting()).await;
-            if !entry.is_some_and(|entry| slice.standing(&entry).is_usable() && version.has(index, &entry.head.headers))
-            {
+    /// The first of the other slices in `ranges` that the store cannot give in this version.
+    async fn first_missing(
+        &self,
+        request: &CacheRequest,
+        version: &Version,
+        ranges: &[Range<u64>],
+        first: u64,
+    ) -> Option<u64> {
+        let others = ranges.iter().flat_map(slice::covering).filter(|index| *index != first);
+        for index in others.take(LOOKAHEAD).collect::<Vec<_>>() {
+            let is_good =
+                |entry: Arc<Entry>| request.standing(&entry).is_usable() && version.has(index, &entry.head.headers);
+            if !self.stored_slice(request, index).await.is_some_and(is_good) {
                 return Some(index);
             }
         }
         None
     }
+
+    async fn stored_slice(&self, request: &CacheRequest, index: u64) -> Option<Arc<Entry>> {
+        let slice = subrequest(request, index);
+        self.store.head(&slice.key, slice.selector()).await
+    }
 }
 
-/// Where one response gets its slices.
-struct Source {
-    exchange: Exchange,
+/// Reads the slices of one response, as its client gets to them.
+struct SliceReader {
+    slicer: Arc<Slicer>,
+    request: CacheRequest,
     version: Version,
-    /// Those that it has opened already.
-    ready: Mutex<Vec<(u64, Body)>>,
+    /// The slices that were opened before the response began, by their index.
+    opened: Mutex<Vec<(u64, Body)>>,
 }
 
-impl Source {
+impl SliceReader {
     async fn open(&self, index: u64) -> io::Result<Body> {
-        if let Some((_, body)) = self.ready.lock().extract_if(.., |(ready, _)| *ready == index).next() {
+        if let Some((_, body)) = self.opened.lock().extract_if(.., |(opened, _)| *opened == index).next() {
             return Ok(body);
         }
-        let slice = self.exchange.slice_of(&self.version, index).await;
-        slice.map(|(response, _)| Response::into_body(response)).ok_or_else(|| io::Error::other("the body has changed"))
+        let answer = self.slicer.slice_of(&self.request, &self.version, index).await;
+        answer.map(|answer| answer.response.into_body()).ok_or_else(|| io::Error::other("the body has changed"))
     }
 
     fn read(self: Arc<Self>, part: Range<u64>) -> Body {
         body::streamed(try_stream! {
-            for index in part.start / SLICE..part.end.div_ceil(SLICE) {
-                let (start, end) = (part.start.max(span(index).start), part.end.min(span(index).end));
-                let mut slice = body::cut(self.open(index).await?, start - span(index).start, Some(end - start), None);
-                while let Some(frame) = slice.frame().await {
+            for index in slice::covering(&part) {
+                let span = slice::span(index);
+                let wanted = part.start.max(span.start)..part.end.min(span.end);
+                let body = self.open(index).await?;
+                let mut body = body::cut(body, wanted.start - span.start, Some(wanted.end - wanted.start), None);
+                while let Some(frame) = body.frame().await {
                     yield frame?;
                 }
             }

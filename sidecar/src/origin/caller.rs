@@ -20,8 +20,8 @@ pub struct Caller {
     pub interim: Mutex<BytesMut>,
     /// The connection's task.
     pub waker: AtomicWaker,
-    /// It has spoken HTTP/1.0, where a body can end with the connection.
-    pub is_old: AtomicBool,
+    /// Whether the client has spoken HTTP/1.0, where a body can end with the connection.
+    pub is_http10: AtomicBool,
     pub(super) channel: Channel,
 }
 

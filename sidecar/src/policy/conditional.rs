@@ -1,11 +1,16 @@
 //! Conditional requests, both those answered from the cache and those that validate it (RFC 9110 13, RFC 9111 4.3).
 
 use http::header::{ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::coding;
 use super::fields::{date, members};
 use super::head::Head;
+
+/// Whether the header is one of the two conditions that a cache judges.
+pub fn is_condition(name: &HeaderName) -> bool {
+    matches!(*name, IF_NONE_MATCH | IF_MODIFIED_SINCE)
+}
 
 /// Whether the client already has this response.
 pub fn is_not_modified(request: &HeaderMap, head: &Head) -> bool {

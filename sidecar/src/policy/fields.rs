@@ -71,7 +71,7 @@ pub fn head_lines(status: StatusCode, headers: &HeaderMap) -> Vec<u8> {
 }
 
 /// Whether [`head_lines`] are all that hyper would write: it adds a date and a reason, and has rules for empty bodies.
-pub fn is_plain_head(status: StatusCode, headers: &HeaderMap) -> bool {
+pub fn can_write_directly(status: StatusCode, headers: &HeaderMap) -> bool {
     !matches!(status.as_u16(), ..200 | 204 | 304) && status.canonical_reason().is_some() && headers.contains_key(DATE)
 }
 

@@ -5,7 +5,7 @@ use pannier_crds::route::Rule;
 use proptest::test_runner::{Config, RngSeed};
 
 use super::head::{Head, Timing};
-use super::request::Ask;
+use super::request::RequestFacts;
 use super::vary::Variant;
 use crate::clock::Millis;
 
@@ -26,8 +26,8 @@ pub fn head(status: u16, lines: &str) -> Head {
     Head::new(StatusCode::from_u16(status).unwrap(), &headers(lines), timing, Variant::default())
 }
 
-pub fn ask(lines: &str, rule: &Rule) -> Ask {
-    Ask::new(&headers(lines), rule)
+pub fn facts(lines: &str, rule: &Rule) -> RequestFacts {
+    RequestFacts::new(&headers(lines), rule)
 }
 
 /// For property tests that go the same way every time.

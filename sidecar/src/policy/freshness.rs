@@ -5,7 +5,7 @@ use std::time::Duration;
 use pannier_crds::route::{Mode, Rule};
 
 use super::head::Head;
-use super::request::Ask;
+use super::request::RequestFacts;
 use crate::clock::{Millis, millis};
 
 /// The most that the Last-Modified heuristic gives: one day.
@@ -33,12 +33,12 @@ impl Supplied {
     }
 
     /// Instant mode supplies the lifetime, so where that is not allowed the response is treated as in Standard mode.
-    pub fn is_instant_for(&self, head: &Head, ask: &Ask) -> bool {
-        self.is_instant && head.status.is_success() && !head.directives.no_cache && may_supply(head, ask)
+    pub fn is_instant_for(&self, head: &Head, facts: &RequestFacts) -> bool {
+        self.is_instant && head.status.is_success() && !head.directives.no_cache && may_supply(head, facts)
     }
 
-    pub fn lifetime(&self, head: &Head, ask: &Ask) -> Millis {
-        if self.is_instant_for(head, ask) {
+    pub fn lifetime(&self, head: &Head, facts: &RequestFacts) -> Millis {
+        if self.is_instant_for(head, facts) {
             return self.rule_ttl.unwrap_or(self.default_ttl);
         }
         let heuristic =
@@ -51,22 +51,22 @@ impl Supplied {
     }
 }
 
-fn may_supply(head: &Head, ask: &Ask) -> bool {
-    !ask.personal && !head.provenance.is_origin_timed
+fn may_supply(head: &Head, facts: &RequestFacts) -> bool {
+    !facts.is_personal && !head.provenance.is_origin_timed
 }
 
 /// Whether the request may have this response at all, fresh or not (promise 3).
-pub fn may_share(head: &Head, ask: &Ask) -> bool {
+pub fn may_share(head: &Head, facts: &RequestFacts) -> bool {
     let directives = &head.directives;
     // Frameworks put `no-cache` or `max-age=0` on personal pages; neither says that the page is everyone's.
     let origin_vouches = head.origin_lifetime.is_some_and(|lifetime| lifetime > 0) && !directives.no_cache;
-    (!ask.authorized || directives.allows_authorized()) && (!ask.personal || origin_vouches)
+    (!facts.is_authorized || directives.allows_authorized()) && (!facts.is_personal || origin_vouches)
 }
 
 /// A stored response as one request sees it at one moment.
 pub struct Standing<'a> {
     head: &'a Head,
-    ask: &'a Ask,
+    facts: &'a RequestFacts,
     supplied: Supplied,
     pub age: Millis,
     lifetime: Millis,
@@ -75,10 +75,23 @@ pub struct Standing<'a> {
 
 impl<'a> Standing<'a> {
     /// `expired_at` is the time of a soft purge, which ended the lifetime there.
-    pub fn new(head: &'a Head, expired_at: Option<Millis>, ask: &'a Ask, supplied: Supplied, now: Millis) -> Self {
+    pub fn new(
+        head: &'a Head,
+        expired_at: Option<Millis>,
+        facts: &'a RequestFacts,
+        supplied: Supplied,
+        now: Millis,
+    ) -> Self {
         let age = head.age(now);
         let cut = expired_at.map_or(Millis::MAX, |at| head.age(at).min(age));
-        Self { head, ask, supplied, age, lifetime: supplied.lifetime(head, ask).min(cut), purged: expired_at.is_some() }
+        Self {
+            head,
+            facts,
+            supplied,
+            age,
+            lifetime: supplied.lifetime(head, facts).min(cut),
+            purged: expired_at.is_some(),
+        }
     }
 
     pub fn is_fresh(&self) -> bool {
@@ -86,7 +99,7 @@ impl<'a> Standing<'a> {
     }
 
     pub fn is_instant(&self) -> bool {
-        self.supplied.is_instant_for(self.head, self.ask)
+        self.supplied.is_instant_for(self.head, self.facts)
     }
 
     /// It is fresh, but in the last fifth of its lifetime, and has been stored for most of that.
@@ -106,7 +119,7 @@ impl<'a> Standing<'a> {
     }
 
     fn satisfies_client(&self) -> bool {
-        let wanted = &self.ask.directives;
+        let wanted = &self.facts.directives;
         !wanted.no_cache
             && wanted.max_age.is_none_or(|limit| limit > 0 && self.age <= limit)
             && wanted.min_fresh.is_none_or(|margin| self.age + margin < self.lifetime)
@@ -119,21 +132,21 @@ impl<'a> Standing<'a> {
 
     /// The origin's window if it gave one, else the rule's: a supplied lifetime, so not for a personal request.
     fn is_within(&self, origin: Option<Millis>, rule: Option<Millis>) -> bool {
-        let rule = rule.filter(|_| self.may_go_stale() && may_supply(self.head, self.ask));
+        let rule = rule.filter(|_| self.may_go_stale() && may_supply(self.head, self.facts));
         !self.head.directives.forbids_stale() && self.is_stale_by_less_than(origin.or(rule))
     }
 
     /// It can be served with no word from the origin.
     pub fn is_usable(&self) -> bool {
         let tolerated =
-            || self.may_go_stale() && !self.purged && self.is_stale_by_less_than(self.ask.directives.max_stale);
+            || self.may_go_stale() && !self.purged && self.is_stale_by_less_than(self.facts.directives.max_stale);
         self.satisfies_client() && (self.is_fresh() || tolerated())
     }
 
     pub fn is_usable_while_revalidating(&self) -> bool {
         let (origin, rule) = (self.head.directives.stale_while_revalidate, self.supplied.stale_while_revalidate);
         self.is_instant()
-            || (self.satisfies_client() && self.ask.directives.max_age.is_none() && self.is_within(origin, rule))
+            || (self.satisfies_client() && self.facts.directives.max_age.is_none() && self.is_within(origin, rule))
     }
 
     /// It can be served at once, be it with a revalidation behind.
@@ -147,7 +160,7 @@ impl<'a> Standing<'a> {
             return self.is_stale_by_less_than(self.head.directives.stale_if_error.or(self.supplied.stale_if_error));
         }
         self.is_within(self.head.directives.stale_if_error, self.supplied.stale_if_error)
-            || (self.may_go_stale() && self.is_stale_by_less_than(self.ask.directives.stale_if_error))
+            || (self.may_go_stale() && self.is_stale_by_less_than(self.facts.directives.stale_if_error))
     }
 
     /// It can stand in for an origin that cannot be reached (RFC 9111 4.2.4).
@@ -155,22 +168,22 @@ impl<'a> Standing<'a> {
         let unlimited = self.may_go_stale() && self.head.directives.stale_if_error.is_none();
         self.is_instant()
             || self.is_usable_on_error()
-            || (!self.ask.directives.no_cache && (self.is_fresh() || unlimited))
+            || (!self.facts.directives.no_cache && (self.is_fresh() || unlimited))
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::fixtures::{T0, ask, head};
+    use crate::policy::fixtures::{T0, facts, head};
 
     const MINUTE: Duration = Duration::from_secs(60);
 
     /// Which of usable, while revalidating, on error and disconnected hold after `seconds`.
     fn uses(response: &str, request: &str, rule: &Rule, seconds: u64) -> String {
         let head = head(200, &format!("cache-control: {response}"));
-        let ask = ask(request, rule);
-        let s = Standing::new(&head, None, &ask, Supplied::new(rule, MINUTE), T0 + seconds * 1000);
+        let facts = facts(request, rule);
+        let s = Standing::new(&head, None, &facts, Supplied::new(rule, MINUTE), T0 + seconds * 1000);
         let all = [s.is_usable(), s.is_usable_while_revalidating(), s.is_usable_on_error(), s.is_usable_disconnected()];
         "ured".chars().zip(all).filter_map(|(letter, holds)| holds.then_some(letter)).collect()
     }
@@ -209,7 +222,7 @@ mod tests {
     fn lifetimes_come_from_the_origin_the_rule_the_default_then_the_heuristic() {
         let lifetime = |lines, ttl, default| {
             Supplied::new(&Rule { ttl, ..Rule::default() }, default)
-                .lifetime(&head(200, lines), &ask("", &Rule::default()))
+                .lifetime(&head(200, lines), &facts("", &Rule::default()))
         };
         let modified = "last-modified: Sun, 09 Sep 2001 01:45:00 GMT";
         assert_eq!(lifetime("cache-control: max-age=1", Some(MINUTE), MINUTE), 1000);
@@ -220,10 +233,10 @@ mod tests {
 
     #[test]
     fn a_soft_purge_ends_the_lifetime_even_if_the_clock_steps_back() {
-        let (head, ask) = (head(200, "cache-control: max-age=100"), ask("", &Rule::default()));
+        let (head, facts) = (head(200, "cache-control: max-age=100"), facts("", &Rule::default()));
         let supplied = Supplied::new(&Rule::default(), MINUTE);
         for now in [T0, T0 + 5000, T0 + 6000] {
-            assert!(!Standing::new(&head, Some(T0 + 5000), &ask, supplied, now).is_usable());
+            assert!(!Standing::new(&head, Some(T0 + 5000), &facts, supplied, now).is_usable());
         }
     }
 }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::cache_control::Directives;
 use super::fields::{date, delta_seconds, is_trace, members, split_once};
+use super::recipe::Recipe;
 use super::vary::Variant;
 use super::{coding, tags};
 use crate::clock::Millis;
@@ -60,8 +61,7 @@ impl Cause {
 /// How a response came to be stored.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
 pub struct Provenance {
-    /// See [`super::recipe`].
-    pub recipe: Box<str>,
+    pub recipe: Recipe,
     pub refreshed_by: Option<Cause>,
     /// When the fetch of its body began, if a 304 has renewed it since.
     pub first_requested: Option<Millis>,

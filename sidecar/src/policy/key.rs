@@ -16,6 +16,10 @@ pub const MAX_TARGET: usize = 8192;
 /// The host in the keys of a route that ignores it.
 pub const ANY_HOST: &str = "*";
 
+/// Starts the key of each of the application's own values. It sorts after the key of every response, so no purge of
+/// responses reaches a value.
+pub const OBJECT_PREFIX: char = '\x7f';
+
 /// `PATH HOST SETTINGS QUERY`, of which no part holds a space. The path leads so that every purge but one by tag is a
 /// range of keys. `SETTINGS` stands for the rule's key and bypass settings, so an entry is a miss once they differ.
 /// ` dN` follows for a dimension and ` sN` for a slice, so that whatever purges the page purges those.
@@ -109,7 +113,7 @@ impl Key {
 
     /// Whether it is that of one of the application's own values.
     pub fn is_object(&self) -> bool {
-        self.0.starts_with(super::object::PREFIX)
+        self.0.starts_with(OBJECT_PREFIX)
     }
 
     pub fn is_slice(&self) -> bool {

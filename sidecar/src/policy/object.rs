@@ -7,12 +7,10 @@ use std::ops::Range;
 use http::{HeaderMap, StatusCode};
 
 use super::head::{Head, Timing};
-use super::key::Key;
+use super::key::{Key, OBJECT_PREFIX};
 use super::vary::{Variant, digest};
 use crate::clock::Millis;
 
-/// Sorts after the key of every response, so no purge of those reaches a value.
-pub const PREFIX: char = '\x7f';
 pub const SLOTS: usize = 1024;
 pub const TTL: &str = "x-elcache-ttl";
 pub const NO_MEMORY: &str = "x-elcache-no-memory";
@@ -27,7 +25,7 @@ pub fn slot(name: &[u8]) -> usize {
 /// A value that is `local` belongs to no slot, and stays on its replica.
 pub fn key(name: &[u8], is_local: bool) -> Key {
     let space = if is_local { SLOTS } else { slot(name) };
-    Key::from_text(&format!("{PREFIX}{space:04} {}", blake3::hash(name)))
+    Key::from_text(&format!("{OBJECT_PREFIX}{space:04} {}", blake3::hash(name)))
 }
 
 /// Also [`SLOTS`], for a local value.
@@ -36,7 +34,7 @@ pub fn slot_of(key: &Key) -> usize {
 }
 
 pub fn keys_in(slot: usize) -> Range<Key> {
-    Key::with_prefix(&format!("{PREFIX}{slot:04}"))
+    Key::with_prefix(&format!("{OBJECT_PREFIX}{slot:04}"))
 }
 
 /// Of a value that was written at `now` with these fields.

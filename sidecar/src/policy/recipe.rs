@@ -1,67 +1,98 @@
-//! The requests that Pannier makes by itself, so that what it stores is what a browser then asks for.
+//! A *recipe* says how to ask for a page, so that what Pannier fetches by itself is what a browser then asks for.
 //!
-//! A *recipe* says how to ask for a page. It is either the header lines of an earlier visitor, or an address that the
-//! operator gave, for a [canonical](super::context::Canonical) page.
+//! Recipes are stored as text, with each response and in the scheduler's queue, so that text is part of the data
+//! directory's format. It is an address, or header lines with the target's spelling on a last line, or empty.
+
+use std::fmt;
 
 use http::header::{ACCEPT, ACCEPT_LANGUAGE, FORWARDED, HOST, ORIGIN, USER_AGENT};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use pannier_crds::url::Address;
+use serde::{Deserialize, Serialize};
 
-use super::context;
+use super::context::{self, Canonical};
+use super::vary::VariantSelector;
 
-const MAX_RECIPE: usize = 2048;
-/// The fields of `Vary` that are kept, since none holds a secret.
-const REPEATABLE: [HeaderName; 4] = [ACCEPT, ACCEPT_LANGUAGE, ORIGIN, USER_AGENT];
+/// The most bytes of header lines that a recipe holds.
+const MAX_LINES: usize = 2048;
+/// The fields of `Vary` that are kept, since none of them holds a secret.
+static REPEATABLE: [HeaderName; 4] = [ACCEPT, ACCEPT_LANGUAGE, ORIGIN, USER_AGENT];
 
-/// The header lines that would select the same variant as `request`, whose response varies on `vary`. Empty if it is not
-/// a plain request for the page, which is then not repeated.
-pub fn of(request: &HeaderMap, vary: &[HeaderName], is_classified: bool) -> Box<str> {
-    let context = context::lines(request);
-    if !context.iter().all(|(name, _)| context::is_address(name)) {
-        return Box::default();
+#[derive(Clone, Debug, Default, Deserialize, Eq, Hash, Ord, PartialEq, PartialOrd, Serialize)]
+#[serde(from = "String", into = "String")]
+pub enum Recipe {
+    /// As a browser asks at an address that the route or an API call gave. The response is a [`Canonical`] page.
+    Address(Box<Address>),
+    /// As an earlier visitor asked.
+    Visitor {
+        /// The header lines that selected the visitor's variant.
+        lines: Box<str>,
+        /// The target as the visitor spelled it. It is empty if that spelling is the normal form.
+        spelling: Box<str>,
+    },
+    /// The request was not an ordinary one for the page, so it is not repeated.
+    #[default]
+    Unrepeatable,
+}
+
+impl Recipe {
+    /// The recipe that selects the same variant as `request`, whose response varies on `vary`. A request that is in a
+    /// dimension also needs its `User-Agent`.
+    pub fn of_visitor(request: VariantSelector, vary: &[HeaderName], is_in_dimension: bool) -> Self {
+        let mut fields = context::lines(request.headers);
+        if !fields.iter().all(|(name, _)| context::is_address(name)) {
+            return Self::Unrepeatable;
+        }
+        for name in REPEATABLE.iter().filter(|name| vary.contains(name) || (is_in_dimension && *name == USER_AGENT)) {
+            fields.extend(request.headers.get_all(name).iter().map(|value| (name.as_str(), value.as_bytes())));
+        }
+        let line = |(name, value)| Some(format!("{name}: {}\n", str::from_utf8(value).ok()?));
+        match fields.into_iter().map(line).collect::<Option<String>>() {
+            Some(lines) if (1..=MAX_LINES).contains(&lines.len()) => {
+                Self::Visitor { lines: lines.into(), spelling: request.spelling.trim_end_matches('?').into() }
+            }
+            _ => Self::Unrepeatable,
+        }
     }
-    let is_wanted = |name: &&HeaderName| vary.contains(name) || (is_classified && **name == USER_AGENT);
-    let repeatable = REPEATABLE;
-    let varied = repeatable.iter().filter(is_wanted);
-    let varied =
-        varied.flat_map(|name| request.get_all(name).iter().map(move |value| (name.as_str(), value.as_bytes())));
-    let line = |(name, value)| Some(format!("{name}: {}\n", str::from_utf8(value).ok()?));
-    let lines: Option<String> = context.into_iter().chain(varied).map(line).collect();
-    lines.filter(|lines| lines.len() <= MAX_RECIPE).unwrap_or_default().into()
-}
 
-/// With the target as its visitor spelled it, if that is not its normal form.
-pub fn spelled(recipe: Box<str>, spelling: &str) -> Box<str> {
-    if recipe.is_empty() || spelling.is_empty() {
-        recipe
-    } else {
-        format!("{recipe}{}\n", spelling.trim_end_matches('?')).into()
+    pub fn is_repeatable(&self) -> bool {
+        *self != Self::Unrepeatable
     }
-}
 
-pub fn spelling(recipe: &str) -> Option<&str> {
-    recipe.lines().last().filter(|line| line.starts_with('/'))
-}
-
-pub fn address(recipe: &str) -> Option<Address> {
-    recipe.starts_with("http").then(|| Address::parse(recipe).ok())?
-}
-
-pub fn headers(recipe: &str) -> HeaderMap {
-    let field = |line: &str| {
-        let (name, value) = line.split_once(": ")?;
-        Some((name.parse::<HeaderName>().ok()?, HeaderValue::from_bytes(value.as_bytes()).ok()?))
-    };
-    let mut headers: HeaderMap = recipe.lines().filter_map(field).collect();
-    let parameters: Vec<_> = headers.get_all(FORWARDED).iter().map(HeaderValue::as_bytes).collect();
-    if let Some(joined) = HeaderValue::from_bytes(&parameters.join(&b';')).ok().filter(|joined| !joined.is_empty()) {
-        headers.insert(FORWARDED, joined);
+    /// The target to ask for, if it is not the page's normal form.
+    pub fn spelling(&self) -> Option<&str> {
+        match self {
+            Self::Visitor { spelling, .. } if !spelling.is_empty() => Some(spelling),
+            _ => None,
+        }
     }
-    headers
+
+    pub fn canonical(&self) -> Option<Canonical> {
+        let Self::Address(address) = self else { return None };
+        Some(Canonical { scheme: address.scheme().into(), host: address.host.as_str().into() })
+    }
+
+    /// The headers to ask with.
+    pub fn headers(&self) -> HeaderMap {
+        match self {
+            Self::Address(address) => parse_lines(&forwarded_to(address)),
+            Self::Visitor { lines, .. } => parse_lines(lines),
+            Self::Unrepeatable => HeaderMap::new(),
+        }
+    }
+
+    /// The bytes of text that the recipe holds.
+    pub fn size(&self) -> usize {
+        match self {
+            Self::Address(address) => address.authority.len() + address.host.len(),
+            Self::Visitor { lines, spelling } => lines.len() + spelling.len(),
+            Self::Unrepeatable => 0,
+        }
+    }
 }
 
 /// The header lines of a visitor to `address`, as an ingress would forward them.
-pub fn visiting(address: &Address) -> String {
+fn forwarded_to(address: &Address) -> String {
     let authority = &address.authority;
     let mut lines =
         format!("{HOST}: {authority}\nx-forwarded-host: {authority}\nx-forwarded-proto: {}\n", address.scheme());
@@ -71,22 +102,89 @@ pub fn visiting(address: &Address) -> String {
     lines
 }
 
+fn parse_lines(lines: &str) -> HeaderMap {
+    let field = |line: &str| {
+        let (name, value) = line.split_once(": ")?;
+        Some((name.parse::<HeaderName>().ok()?, HeaderValue::from_bytes(value.as_bytes()).ok()?))
+    };
+    let mut headers: HeaderMap = lines.lines().filter_map(field).collect();
+    // Each parameter of `Forwarded` has a line of its own, but together they describe one hop.
+    let parameters: Vec<_> = headers.get_all(FORWARDED).iter().map(HeaderValue::as_bytes).collect();
+    if let Some(joined) = HeaderValue::from_bytes(&parameters.join(&b';')).ok().filter(|joined| !joined.is_empty()) {
+        headers.insert(FORWARDED, joined);
+    }
+    headers
+}
+
+impl From<Address> for Recipe {
+    fn from(address: Address) -> Self {
+        Self::Address(Box::new(address))
+    }
+}
+
+impl From<String> for Recipe {
+    fn from(text: String) -> Self {
+        if text.starts_with("http://") || text.starts_with("https://") {
+            return Address::parse(&text).map_or(Self::Unrepeatable, Self::from);
+        }
+        let (lines, spelling) = text.split_at(text.find("\n/").map_or(text.len(), |end_of_lines| end_of_lines + 1));
+        match lines {
+            "" => Self::Unrepeatable,
+            _ => Self::Visitor { lines: lines.into(), spelling: spelling.trim_end_matches('\n').into() },
+        }
+    }
+}
+
+impl From<Recipe> for String {
+    fn from(recipe: Recipe) -> Self {
+        recipe.to_string()
+    }
+}
+
+impl fmt::Display for Recipe {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Address(address) => address.fmt(f),
+            Self::Visitor { lines, spelling } if spelling.is_empty() => f.write_str(lines),
+            Self::Visitor { lines, spelling } => writeln!(f, "{lines}{spelling}"),
+            Self::Unrepeatable => Ok(()),
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::fixtures::headers as parsed;
-    use crate::policy::vary::Selecting;
+    use crate::policy::fixtures::headers;
 
     #[test]
     fn a_recipe_selects_the_same_variant_and_holds_no_secret() {
-        let request = parsed(
+        let request = headers(
             "host: a.test:1\nx-forwarded-proto: https\nforwarded: for=1.1.1.1;proto=https;host=a\naccept-language: de\n\
              cookie: secret\nx-token: secret\nuser-agent: secret",
         );
-        let variant = Selecting::of(&request).variant(&parsed("vary: accept-language")).unwrap();
-        assert!(Selecting::of(&headers(&of(&request, &variant.names, false))).matches(&variant));
+        let request = VariantSelector::of(&request);
+        let variant = request.variant(&headers("vary: accept-language")).unwrap();
+        assert!(VariantSelector::of(&Recipe::of_visitor(request, &variant.names, false).headers()).matches(&variant));
         let names = ["cookie", "x-token"].map(HeaderName::from_static);
-        assert!(!of(&request, &names, false).contains("secret"));
-        assert_eq!(&*of(&parsed("host: a\nx-http-method-override: DELETE"), &[], false), "");
+        assert!(!Recipe::of_visitor(request, &names, false).to_string().contains("secret"));
+        let overriding = headers("host: a\nx-http-method-override: DELETE");
+        assert_eq!(Recipe::of_visitor(VariantSelector::of(&overriding), &[], false), Recipe::Unrepeatable);
+    }
+
+    #[test]
+    fn the_stored_text_of_each_kind_reads_and_writes_unchanged() {
+        for (text, is_canonical, spelling) in [
+            ("", false, None),
+            ("https://shop.test", true, None),
+            ("http://shop.test:8080", true, None),
+            ("host: a\naccept: */*\n", false, None),
+            ("host: a\n/%61?b=/\n", false, Some("/%61?b=/")),
+        ] {
+            let recipe = Recipe::from(text.to_owned());
+            assert_eq!(recipe.to_string(), text);
+            assert_eq!(recipe.canonical().is_some(), is_canonical, "{text}");
+            assert_eq!(recipe.spelling(), spelling);
+        }
     }
 }

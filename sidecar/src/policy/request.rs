@@ -72,6 +72,22 @@ pub enum Bypass {
     Url,
 }
 
+impl Bypass {
+    /// The reason as `Cache-Status`, spans and `explain` give it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::NoRoute => "no-route",
+            Self::Rule => "rule",
+            Self::Cookie => "cookie",
+            Self::Header => "header",
+            Self::Method => "method",
+            Self::Stream => "stream",
+            Self::Request => "request",
+            Self::Url => "url",
+        }
+    }
+}
+
 pub fn bypass(method: &Method, url: &Url, headers: &HeaderMap, has_body: bool, rule: &Rule) -> Option<Bypass> {
     let is_listed = |name: &str| rule.bypass_cookies.iter().any(|pattern| wildcard_matches(pattern, name));
     if rule.bypass {
@@ -102,23 +118,25 @@ fn has_cookie(headers: &HeaderMap, is_listed: impl Fn(&str) -> bool) -> bool {
 
 /// The facts about a request that decide what it may be served and what of its response may be stored.
 #[derive(Clone, Debug)]
-pub struct Ask {
+pub struct RequestFacts {
     pub directives: Directives,
-    pub authorized: bool,
-    /// It may identify a person, so only the origin's own word lets it share a response (promise 3).
-    pub personal: bool,
+    /// Whether the request has `Authorization`.
+    pub is_authorized: bool,
+    /// Whether the request may identify a person. Only the application's own word then lets it share a response
+    /// (promise 3).
+    pub is_personal: bool,
 }
 
-impl Ask {
+impl RequestFacts {
     pub fn new(headers: &HeaderMap, rule: &Rule) -> Self {
         let mut directives = Directives::of_request(headers);
         if rule.ignore_client_no_cache {
             directives = Directives { no_cache: false, max_age: None, min_fresh: None, ..directives };
         }
-        let authorized = headers.contains_key(AUTHORIZATION);
+        let is_authorized = headers.contains_key(AUTHORIZATION);
         let cookies_matter = rule.bypass_cookies.is_empty() && headers.contains_key(COOKIE);
-        let personal = authorized || cookies_matter || headers.keys().any(|name| is_credential(name.as_str()));
-        Self { directives, authorized, personal }
+        let is_personal = is_authorized || cookies_matter || headers.keys().any(|name| is_credential(name.as_str()));
+        Self { directives, is_authorized, is_personal }
     }
 
     /// The same client, had it asked for nothing in particular.
@@ -126,7 +144,7 @@ impl Ask {
         Self { directives: Directives::default(), ..*self }
     }
 
-    /// No response but one to its own request would do.
+    /// Whether the client accepts no response but one to its own request.
     pub fn wants_origin(&self) -> bool {
         self.directives.no_cache || self.directives.max_age == Some(0)
     }
@@ -146,7 +164,7 @@ fn is_credential(name: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::fixtures::{ask, headers};
+    use crate::policy::fixtures::{facts, headers};
 
     #[test]
     fn a_listed_cookie_bypasses_however_it_is_sent() {
@@ -163,10 +181,10 @@ mod tests {
     fn credentials_are_personal_and_cookies_unless_the_rule_names_those_that_matter() {
         let naming = Rule { bypass_cookies: vec!["session".into()], ..Rule::default() };
         for lines in ["X-API-Key: 1", "x_auth_token: 1", "X-Auth-Request-User: ann", "Authorization: x"] {
-            assert!(ask(lines, &naming).personal, "{lines}");
+            assert!(facts(lines, &naming).is_personal, "{lines}");
         }
         assert!(CREDENTIALS.into_iter().all(is_credential));
-        assert!(ask("cookie: theme=dark", &Rule::default()).personal);
-        assert!(!ask("cookie: theme=dark\nuser-agent: x", &naming).personal);
+        assert!(facts("cookie: theme=dark", &Rule::default()).is_personal);
+        assert!(!facts("cookie: theme=dark\nuser-agent: x", &naming).is_personal);
     }
 }

@@ -7,7 +7,7 @@ use super::cache_control::Directives;
 use super::fields::is_event_stream;
 use super::freshness::{Supplied, may_share};
 use super::head::{Head, sets_cookie};
-use super::request::Ask;
+use super::request::RequestFacts;
 use super::tags::MAX_TAGS;
 use crate::clock::Millis;
 
@@ -39,6 +39,29 @@ pub enum Refusal {
     Partial,
 }
 
+impl Refusal {
+    /// The reason as `Cache-Status`, spans and `explain` give it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::NoStore => "no-store",
+            Self::Private => "private",
+            Self::Status => "status",
+            Self::VaryAll => "vary",
+            Self::Stream => "stream",
+            Self::Authorization => "authorization",
+            Self::PersonalRequest => "personal-request",
+            Self::SetCookie => "set-cookie",
+            Self::NoLifetime => "no-lifetime",
+            Self::TooManyTags => "too-many-tags",
+            Self::Request => "request",
+            Self::IgnoredQuery => "ignored-query",
+            Self::Purged => "purged",
+            Self::NoRoom => "no-room",
+            Self::Partial => "partial",
+        }
+    }
+}
+
 pub fn is_allowed(directives: &Directives) -> Result<(), Refusal> {
     match (directives.no_store, directives.private) {
         (true, _) => Err(Refusal::NoStore),
@@ -48,26 +71,26 @@ pub fn is_allowed(directives: &Directives) -> Result<(), Refusal> {
 }
 
 /// `received` is the response's header as it came, of which `head` has kept only what may be shared.
-pub fn check(head: &Head, received: &HeaderMap, ask: &Ask, supplied: Supplied) -> Result<(), Refusal> {
+pub fn check(head: &Head, received: &HeaderMap, facts: &RequestFacts, supplied: Supplied) -> Result<(), Refusal> {
     let directives = &head.directives;
     let origin_lifetime = head.origin_lifetime.filter(|_| !directives.no_cache);
     let may_serve_stale = directives.stale_while_revalidate.is_some()
         || directives.stale_if_error.is_some()
-        || supplied.is_instant_for(head, ask);
+        || supplied.is_instant_for(head, facts);
     let is_stream = received.get(CONTENT_TYPE).is_some_and(|value| is_event_stream(value.as_bytes()));
     is_allowed(directives)?;
     let refusal = if !is_storable_status(head, supplied) {
         Refusal::Status
     } else if is_stream || received.contains_key(TRAILER) {
         Refusal::Stream
-    } else if ask.authorized && !directives.allows_authorized() {
+    } else if facts.is_authorized && !directives.allows_authorized() {
         Refusal::Authorization
-    } else if !may_share(head, ask) {
+    } else if !may_share(head, facts) {
         Refusal::PersonalRequest
     } else if sets_cookie(received) && origin_lifetime.is_none_or(|lifetime| lifetime == 0) {
         Refusal::SetCookie
     } else if supplied.is_instant && directives.no_cache
-        || supplied.lifetime(head, ask) == 0 && !head.has_validator() && !may_serve_stale
+        || supplied.lifetime(head, facts) == 0 && !head.has_validator() && !may_serve_stale
     {
         Refusal::NoLifetime
     } else if head.tags.len() > MAX_TAGS {
@@ -116,7 +139,7 @@ mod tests {
     use pannier_crds::route::Rule;
 
     use super::*;
-    use crate::policy::fixtures::{ask, head, headers};
+    use crate::policy::fixtures::{facts, head, headers};
 
     #[test]
     fn what_is_stored() {
@@ -143,7 +166,7 @@ mod tests {
             (200, "cache-control: no-cache\netag: \"1\"", "", None),
         ] {
             let supplied = Supplied::new(&rule, Duration::from_secs(60));
-            let result = check(&head(status, response), &headers(response), &ask(request, &rule), supplied);
+            let result = check(&head(status, response), &headers(response), &facts(request, &rule), supplied);
             assert_eq!(result.err(), expected, "{status} {response} / {request}");
         }
     }

@@ -44,7 +44,7 @@ impl Variant {
 
 /// What selects among variants in one request.
 #[derive(Clone, Copy)]
-pub struct Selecting<'a> {
+pub struct VariantSelector<'a> {
     pub headers: &'a HeaderMap,
     /// The target as it was spelled, if that is not its normal form; an application may route the two differently.
     pub spelling: &'a str,
@@ -52,7 +52,7 @@ pub struct Selecting<'a> {
     pub is_classified: bool,
 }
 
-impl<'a> Selecting<'a> {
+impl<'a> VariantSelector<'a> {
     pub fn of(headers: &'a HeaderMap) -> Self {
         Self { headers, spelling: "", is_classified: false }
     }
@@ -155,8 +155,8 @@ mod tests {
 
     fn share(vary: &str, first: &str, second: &str) -> bool {
         let response = headers(&format!("vary: {vary}"));
-        let variant = Selecting::of(&headers(first)).variant(&response);
-        variant.is_some_and(|variant| Selecting::of(&headers(second)).matches(&variant))
+        let variant = VariantSelector::of(&headers(first)).variant(&response);
+        variant.is_some_and(|variant| VariantSelector::of(&headers(second)).matches(&variant))
     }
 
     #[test]
@@ -177,7 +177,8 @@ mod tests {
     fn a_page_that_pannier_fetched_answers_visitors_however_they_are_forwarded() {
         let own = headers("host: a.test\nx-forwarded-proto: https");
         let canonical = Canonical { scheme: "https".into(), host: "a.test".into() };
-        let variant = Selecting::of(&own).own_variant(&headers("vary: accept-encoding"), Some(canonical)).unwrap();
+        let variant =
+            VariantSelector::of(&own).own_variant(&headers("vary: accept-encoding"), Some(canonical)).unwrap();
         for (request, expected) in [
             ("host: a.test:6180\naccept-encoding: gzip, br", true),
             (
@@ -189,7 +190,7 @@ mod tests {
             ("x-forwarded-host: a.test.other", false),
             ("x-forwarded-prefix: /shop", false),
         ] {
-            assert_eq!(Selecting::of(&headers(request)).matches(&variant), expected, "{request}");
+            assert_eq!(VariantSelector::of(&headers(request)).matches(&variant), expected, "{request}");
         }
     }
 

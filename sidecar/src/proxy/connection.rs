@@ -1,8 +1,8 @@
 //! One client's connection.
 //!
-//! [Plain](super::plain) requests are answered here, and hyper gets a [turn](super::turn) for each other one. So a hit costs
-//! little more than its two system calls, and an idle connection has no buffers. After an unusual request, hyper keeps
-//! the connection.
+//! An ordinary GET is answered [directly](super::direct), and hyper gets a [turn](super::turn) for each other request. So a
+//! hit costs little more than its two system calls, and an idle connection has no buffers. After an unusual request, hyper
+//! keeps the connection.
 
 use std::convert::Infallible;
 use std::future::poll_fn;
@@ -17,17 +17,16 @@ use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use pannier_crds::url::Url;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
+use super::direct::{self, Answered};
 use super::glance::{Glance, glance};
-use super::plain::{self, Answered};
 use super::socket::Socket;
 use super::turn::Part;
 use super::{Proxy, Visitor};
 use crate::body::Body;
-use crate::engine::Miss;
+use crate::engine::Admitted;
 use crate::origin::MAX_FIELDS;
 
 /// Of a request. It is also how much of a response hyper queues for each client.
@@ -39,7 +38,7 @@ const PREFACE: &[u8] = b"PRI ";
 const MAX_READS: usize = PREFACE.len();
 
 pub async fn serve(mut socket: Socket, visitor: Visitor, proxy: Arc<Proxy>) -> Option<()> {
-    let idle = proxy.engine.origin.timeouts.idle;
+    let idle = proxy.idle_timeout;
     // The timer is moved on only when it fires, which spares each request that.
     let (mut timer, mut stop) = (pin!(sleep(idle)), pin!(proxy.stop.cancelled()));
     let (mut reads, mut is_first, mut answered_at) = (0, true, Instant::now());
@@ -64,19 +63,16 @@ pub async fn serve(mut socket: Socket, visitor: Visitor, proxy: Arc<Proxy>) -> O
                 reads += 1;
                 continue;
             }
-            Glance::Plain { head, body, get } => {
-                let get = get.and_then(|request| proxy.for_engine(&visitor, request));
-                match get.map(|(url, request)| (proxy.engine.hit(&url, request), url)) {
-                    Some((Ok(hit), _)) => {
-                        socket.unread.advance(head);
-                        plain::write(&mut socket, hit.parts()).await?;
-                    }
-                    Some((Err(miss), url)) => {
-                        socket = Box::pin(answer_miss(socket, head, url, miss, &visitor, &proxy)).await?
-                    }
-                    None => {
-                        socket = Box::pin(take_turn(socket, Some((head as u64, body)), None, &visitor, &proxy)).await?
-                    }
+            Glance::Ordinary { head, body, get } => {
+                let admitted = get.and_then(|request| proxy.admit_directly(&visitor, request));
+                if let Some(hit) = admitted.as_ref().and_then(|admitted| proxy.pipeline.direct_hit(admitted)) {
+                    drop(admitted);
+                    socket.unread.advance(head);
+                    direct::write(&mut socket, hit.bytes()).await?;
+                } else if let Some(admitted) = admitted {
+                    socket = Box::pin(answer_admitted(socket, head, admitted, &visitor, &proxy)).await?;
+                } else {
+                    socket = Box::pin(take_turn(socket, Some((head as u64, body)), None, &visitor, &proxy)).await?;
                 }
             }
             _ if is_first && socket.unread.starts_with(PREFACE) => {
@@ -88,17 +84,17 @@ pub async fn serve(mut socket: Socket, visitor: Visitor, proxy: Arc<Proxy>) -> O
     }
 }
 
-/// The request is the first `head` bytes of what is unread. hyper reads them again if it has to write the response.
-async fn answer_miss(
+/// Answers a GET that is not a direct hit. The request is the first `head` bytes of what is unread, and hyper reads
+/// those again if it has to write the response.
+async fn answer_admitted(
     mut socket: Socket,
     head: usize,
-    url: Url,
-    miss: Miss,
+    admitted: Admitted,
     visitor: &Visitor,
     proxy: &Proxy,
 ) -> Option<Socket> {
     let text = socket.unread.split_to(head);
-    let Answered::Unusual(response) = plain::answer(&mut socket, url, miss, visitor, proxy).await? else {
+    let Answered::Unusual(response) = direct::answer(&mut socket, admitted, visitor, proxy).await? else {
         return Some(socket);
     };
     socket.unread = if socket.unread.is_empty() { text } else { [text, socket.unread.clone()].concat().into() };
@@ -134,9 +130,9 @@ async fn take_turn(
     });
     let mut builder = http1::Builder::new();
     let may_read_more = lengths.is_none_or(|(_, body)| body > 0);
-    builder.timer(TokioTimer::new()).header_read_timeout(may_read_more.then_some(proxy.engine.origin.timeouts.idle));
+    builder.timer(TokioTimer::new()).header_read_timeout(may_read_more.then_some(proxy.idle_timeout));
     builder.max_buf_size(MAX_HEAD);
-    // Any limit but its own has hyper allocate for each head, and a plain one is within that.
+    // Any limit but its own has hyper allocate for each head, and an ordinary one is within that.
     if may_read_more {
         builder.max_headers(MAX_FIELDS);
     }
@@ -168,7 +164,7 @@ async fn serve_http2(socket: Socket, visitor: Visitor, proxy: Arc<Proxy>) -> Opt
     });
     let served = http2::Builder::new(TokioExecutor::new())
         .timer(TokioTimer::new())
-        .keep_alive_interval(proxy.engine.origin.timeouts.idle)
+        .keep_alive_interval(proxy.idle_timeout)
         .max_concurrent_streams(MAX_STREAMS)
         .max_header_list_size(MAX_HEAD as u32)
         .serve_connection(TokioIo::new(socket), service);

@@ -1,4 +1,4 @@
-//! A first look at an HTTP/1.1 request, with the parser that hyper uses. Whatever is not plain is left to hyper. Pure.
+//! A first look at an HTTP/1.1 request, with the parser that hyper uses. Whatever is not ordinary is left to hyper. Pure.
 
 use std::mem::MaybeUninit;
 
@@ -15,8 +15,8 @@ pub enum Glance {
     Partial,
     /// Where it ends, and whether the connection goes on, is for hyper to say.
     Unusual,
-    /// Its head and its body have these lengths. It is a GET with no body, if it is given.
-    Plain {
+    /// The request's head and body have these lengths. `get` is the request itself, if it is a GET with no body.
+    Ordinary {
         head: usize,
         body: u64,
         get: Option<Request<()>>,
@@ -45,7 +45,7 @@ pub fn glance(bytes: &Bytes) -> Glance {
         }
     }
     let get = (parsed.method == Some("GET") && length.is_none()).then(|| request(bytes, &parsed)).flatten();
-    Glance::Plain { head, body: length.unwrap_or(0), get }
+    Glance::Ordinary { head, body: length.unwrap_or(0), get }
 }
 
 fn request(bytes: &Bytes, parsed: &httparse::Request) -> Option<Request<()>> {
@@ -65,7 +65,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_request_whose_end_is_beyond_doubt_is_plain() {
+    fn only_a_request_whose_end_is_beyond_doubt_is_ordinary() {
         for (line, fields, expected) in [
             ("GET / HTTP/1.1", "Connection: Keep-Alive\r\n", Some((0, true))),
             ("GET / HTTP/1.1", "Content-Length: 5\r\n", Some((5, false))),
@@ -82,7 +82,7 @@ mod tests {
             ("POST / HTTP/1.1", "A: b\r\n Content-Length: 5\r\n", None),
         ] {
             let found = match glance(&format!("{line}\r\nHost: a\r\n{fields}\r\n").into()) {
-                Glance::Plain { body, get, .. } => Some((body, get.is_some())),
+                Glance::Ordinary { body, get, .. } => Some((body, get.is_some())),
                 Glance::Unusual => None,
                 Glance::Partial => panic!("{line}"),
             };

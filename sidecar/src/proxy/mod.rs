@@ -1,9 +1,9 @@
 //! The proxy port: reads each request as HTTP says to, and hands it to the APIs or the engine.
 
 mod connection;
+mod direct;
 mod glance;
 mod observed;
-mod plain;
 pub mod server;
 mod socket;
 mod tunnel;
@@ -16,9 +16,9 @@ use std::time::Duration;
 use axum::Router;
 use axum::extract::ConnectInfo;
 use http::header::{CONNECTION, COOKIE, Entry, HOST, TE, UPGRADE};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version, request};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
 use http_body_util::BodyExt;
-use hyper::body::Incoming;
+use hyper::body::{Body as _, Incoming};
 use pannier_crds::url::Url;
 use tokio_util::sync::CancellationToken;
 use tower_service::Service;
@@ -27,14 +27,16 @@ use tracing::Instrument;
 use self::observed::Observed;
 use crate::api::{Api, Peer, methods};
 use crate::body::{self, Body};
-use crate::engine::{Engine, Outcome, respond};
+use crate::engine::{Admitted, Outcome, Pipeline, local};
 use crate::origin::{Caller, has_hop_by_hop, is_grpc, remove_hop_by_hop};
 use crate::policy::fields::members;
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
 pub struct Proxy {
-    pub engine: Arc<Engine>,
+    pub pipeline: Arc<Pipeline>,
+    /// How long a connection or a request's body may be silent.
+    pub idle_timeout: Duration,
     pub api: Arc<Api>,
     /// Unless `/wait0` is left to the application.
     pub wait0: Option<Router>,
@@ -68,19 +70,19 @@ impl Proxy {
         self.wait0.as_ref().filter(|_| methods::is_wait0_path(request.uri().path()))
     }
 
-    /// What [`Self::handle`] would give the engine of a plain GET, if it would do nothing else.
-    fn for_engine(&self, visitor: &Visitor, mut request: Request<()>) -> Option<(Url, request::Parts)> {
+    /// Admits a GET with no body as [`Self::handle`] would, unless that would have more to do with the request.
+    fn admit_directly(&self, visitor: &Visitor, mut request: Request<()>) -> Option<Admitted> {
         if self.is_observed() || self.wait0_for(&request).is_some() || self.draining.is_cancelled() {
             return None;
         }
         let url = url_of(&mut request).ok()?;
         prepare(request.version(), request.headers_mut(), visitor);
-        Some((url, request.into_parts().0))
+        Some(self.pipeline.admit(url, request.into_parts().0, false, &visitor.caller))
     }
 
     fn receive(&self, request: Request<Incoming>) -> Request<Body> {
         let is_grpc = is_grpc(request.version(), request.headers());
-        request.map(|body| body::received(body, if is_grpc { Duration::MAX } else { self.engine.origin.timeouts.idle }))
+        request.map(|body| body::received(body, if is_grpc { Duration::MAX } else { self.idle_timeout }))
     }
 
     async fn handle(&self, visitor: &Visitor, request: Request<Body>) -> Response<Body> {
@@ -93,28 +95,28 @@ impl Proxy {
     }
 
     async fn answer(&self, visitor: &Visitor, mut request: Request<Body>) -> Response<Body> {
-        let (client, caller) = (visitor.address, &visitor.caller);
-        let refuse = |status, why: &str| Outcome::Local.mark(respond::text(status, &format!("pannier: {why}")));
+        let Visitor { address: client, caller, .. } = visitor;
+        let refuse = |status, why: &str| answered_locally(local::text(status, &format!("pannier: {why}")));
         if request.method() == Method::CONNECT {
             return refuse(StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy");
         }
         if request.version() == Version::HTTP_10 {
-            caller.is_old.store(true, std::sync::atomic::Ordering::Relaxed);
+            caller.is_http10.store(true, std::sync::atomic::Ordering::Relaxed);
         }
         let url = match url_of(&mut request) {
             Ok(url) => url,
             Err(why) => return refuse(StatusCode::BAD_REQUEST, &why),
         };
-        let local = |response: Response<axum::body::Body>| {
-            Outcome::Local.mark(response.map(|body| Body::new(body.map_err(std::io::Error::other))))
+        let from_api = |response: Response<axum::body::Body>| {
+            answered_locally(response.map(|body| Body::new(body.map_err(std::io::Error::other))))
         };
         if let Some(router) = self.wait0_for(&request) {
-            request.extensions_mut().insert(ConnectInfo(Peer::Address(client)));
+            request.extensions_mut().insert(ConnectInfo(Peer::Address(*client)));
             let Ok(response) = Box::pin(router.clone().call(request)).await;
-            return local(response);
+            return from_api(response);
         }
         if methods::is_purge(request.method()) {
-            return local(Box::pin(methods::purge(&self.api, client, url, &request.into_parts().0)).await);
+            return from_api(Box::pin(methods::purge(&self.api, *client, url, &request.into_parts().0)).await);
         }
 
         // Only WebSocket: after any other upgrade, such as h2c, requests would reach the application unseen.
@@ -126,14 +128,22 @@ impl Proxy {
             request.headers_mut().extend(upgrade_fields());
         }
 
-        let (mut response, outcome) = self.engine.answer(url, request, caller).await;
+        let (message, body) = request.into_parts();
+        let admitted = self.pipeline.admit(url, message, !body.is_end_stream(), caller);
+        let mut response = self.pipeline.answer(admitted, body, caller).await;
         if let Some(upgrade) = upgrade.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {
             let tunnel = tunnel::join(upgrade, hyper::upgrade::on(&mut response));
             tokio::spawn(self.stop.clone().run_until_cancelled_owned(tunnel));
             response.headers_mut().extend(upgrade_fields());
         }
-        outcome.mark(response)
+        response
     }
+}
+
+/// Marks a response for which neither the cache nor the application was asked.
+fn answered_locally(mut response: Response<Body>) -> Response<Body> {
+    Outcome::Local.mark(&mut response);
+    response
 }
 
 /// Turns the client's fields into those for the application.

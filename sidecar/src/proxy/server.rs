@@ -32,7 +32,7 @@ pub async fn serve(listener: TcpListener, proxy: Arc<Proxy>, max_connections: u3
             };
             if let Ok(place) = Arc::clone(&places).try_acquire_owned() {
                 let visitor = Visitor::new(peer.ip().to_canonical());
-                let socket = Socket::new(stream, proxy.engine.origin.timeouts.idle, Arc::clone(&visitor.caller), place);
+                let socket = Socket::new(stream, proxy.idle_timeout, Arc::clone(&visitor.caller), place);
                 tokio::spawn(connection::serve(socket, visitor, Arc::clone(&proxy)));
             } else if let Ok(place) = Arc::clone(&refusing).try_acquire_owned() {
                 tokio::spawn(timeout(Duration::from_secs(1), refuse(stream, place)));

@@ -77,7 +77,7 @@ impl Socket {
 impl Drop for Socket {
     /// An orderly close would pass a broken body off as a whole one.
     fn drop(&mut self) {
-        if !self.is_shut_down && self.caller.is_old.load(std::sync::atomic::Ordering::Relaxed) {
+        if !self.is_shut_down && self.caller.is_http10.load(std::sync::atomic::Ordering::Relaxed) {
             let _ = self.stream.set_zero_linger();
         }
     }

@@ -21,6 +21,7 @@ pub use self::queue::{Depth, Full, Queue};
 use crate::clock::{self, Millis};
 use crate::policy::head::Cause;
 use crate::policy::key::Key;
+use crate::policy::recipe::Recipe;
 
 /// The share of the origin's slots that is kept for live traffic.
 pub const RESERVED_PERCENT: u32 = 30;
@@ -51,8 +52,8 @@ impl Priority {
 pub struct Job {
     pub url: Url,
     pub dimension: u32,
-    /// See [`crate::policy::recipe`]. Empty for the variants that are stored.
-    pub recipe: Box<str>,
+    /// How to ask for the page. With no repeatable recipe, the job is only for the variants that are stored.
+    pub recipe: Recipe,
     pub cause: Cause,
     /// The route's, or 0.
     pub host_id: u32,
@@ -65,6 +66,17 @@ pub struct Job {
 pub struct Failure {
     pub why: String,
     pub is_transient: bool,
+}
+
+impl Failure {
+    /// A failure that a later attempt may not meet.
+    pub fn transient(why: impl ToString) -> Self {
+        Self { why: why.to_string(), is_transient: true }
+    }
+
+    pub fn lasting(why: impl ToString) -> Self {
+        Self { why: why.to_string(), is_transient: false }
+    }
 }
 
 pub type Attempt = Result<(), Failure>;
@@ -128,13 +140,12 @@ impl Scheduler {
     /// Queues the job, and waits for its first attempt.
     pub async fn attempt(&self, job: Job) -> Attempt {
         let (watcher, attempted) = oneshot::channel();
-        let failure = |why: &dyn ToString| Failure { why: why.to_string(), is_transient: true };
         let mut queue = self.queue.lock().await;
-        let id = queue.push(&[job], Priority::Autorecache, None).await.map_err(|full| failure(&full))?;
+        let id = queue.push(&[job], Priority::Autorecache, None).await.map_err(Failure::transient)?;
         self.state.lock().watchers.entry(id).or_default().push(watcher);
         drop(queue);
         self.wake.notify_one();
-        timeout(DEADLINE * 6, attempted).await.map_err(|late| failure(&late))?.map_err(|lost| failure(&lost))?
+        timeout(DEADLINE * 6, attempted).await.map_err(Failure::transient)?.map_err(Failure::transient)?
     }
 
     /// Runs `fetch` in the next spare slot, paused or not. It is dropped if too many wait; the next request offers it again.
@@ -228,7 +239,7 @@ impl Scheduler {
     }
 
     async fn see_through(self: Arc<Self>, work: BoxFuture<'static, Attempt>, queued: Queued) {
-        let late = |_| Err(Failure { why: "the response did not end in time".into(), is_transient: false });
+        let late = |_| Err(Failure::lasting("the response did not end in time"));
         let attempt = timeout(DEADLINE, work).await.unwrap_or_else(late);
         let mut queue = self.queue.lock().await;
         match &attempt {

@@ -10,6 +10,7 @@ use crate::clock::Millis;
 use crate::policy::coding::Coding;
 use crate::policy::head::Head;
 use crate::policy::key::Key;
+use crate::policy::outgoing::HeaderChanges;
 use crate::policy::vary::Digest;
 
 /// A body in chunk files.
@@ -52,11 +53,13 @@ impl Encoded {
     }
 }
 
-/// Its head as it is sent, under the route's `settings` of the time.
+/// An entry's status line and header lines as they are sent to visitors, kept for the fast path.
 #[derive(Debug)]
 pub struct Prepared {
-    pub settings: [bool; 2],
-    pub bytes: Box<[u8]>,
+    /// The route's changes that went into the lines.
+    pub header_changes: HeaderChanges,
+    /// Empty if hyper would write the response in another way.
+    pub lines: Box<[u8]>,
 }
 
 #[derive(Debug)]
@@ -144,16 +147,16 @@ impl Entry {
 
     /// The RAM that it takes, with its share of the cache's and the indexes' own structures.
     pub(super) fn weight(&self) -> u64 {
-        let Content::Memory(plain) = &self.content else { return self.head_weight() };
+        let Content::Memory(original) = &self.content else { return self.head_weight() };
         let prepared =
             self.head.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>() + 384;
-        let bodies = self.encoded.iter().filter_map(Encoded::get).chain([plain]);
+        let bodies = self.encoded.iter().filter_map(Encoded::get).chain([original]);
         self.head_weight() + bodies.map(|body| prepared + body.len()).sum::<usize>() as u64
     }
 
     pub(super) fn head_weight(&self) -> u64 {
         let fields: usize = self.head.headers.iter().map(|(name, value)| 192 + name.as_str().len() + value.len()).sum();
         let tags: usize = self.head.tags.iter().map(|tag| 160 + 2 * tag.len()).sum();
-        (1408 + self.head.provenance.recipe.len() + self.key.as_str().len() + fields + tags) as u64
+        (1408 + self.head.provenance.recipe.size() + self.key.as_str().len() + fields + tags) as u64
     }
 }

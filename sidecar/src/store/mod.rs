@@ -10,6 +10,7 @@ mod entry;
 mod fence;
 mod fill;
 mod index;
+mod numbered;
 mod objects;
 mod purge;
 mod ram;
@@ -39,15 +40,16 @@ use self::fence::Fence;
 pub use self::fence::{Ticket, Verdict};
 pub use self::fill::{Cut, Feed, Fill, Tap};
 use self::index::Index;
+use self::numbered::Numbered;
 pub use self::purge::{Listed, Purge};
 use self::ram::Ram;
 pub use self::selection::{Kind, Patterns, Selection};
-use self::sweep::{Numbered, Sweep};
+use self::sweep::Sweep;
 use crate::clock::Millis;
 use crate::policy::coding::Coding;
 use crate::policy::head::Head;
 use crate::policy::key::Key;
-use crate::policy::vary::Selecting;
+use crate::policy::vary::VariantSelector;
 
 /// The largest body that RAM holds, however large its budget.
 const MAX_RAM_BODY: u64 = 16 << 20;
@@ -169,12 +171,12 @@ impl Store {
     }
 
     /// The entry, if at least its head is in RAM.
-    pub fn peek_head(&self, key: &Key, request: Selecting) -> Option<Arc<Entry>> {
+    pub fn peek_head(&self, key: &Key, request: VariantSelector) -> Option<Arc<Entry>> {
         self.ram.get(key, request)
     }
 
     /// The entry from either tier, with its body unopened.
-    pub async fn head(&self, key: &Key, request: Selecting<'_>) -> Option<Arc<Entry>> {
+    pub async fn head(&self, key: &Key, request: VariantSelector<'_>) -> Option<Arc<Entry>> {
         match self.ram.get(key, request) {
             Some(entry) => Some(entry),
             None => self.load(key, request).await,
@@ -182,13 +184,13 @@ impl Store {
     }
 
     /// The entry, if all of it is in RAM.
-    pub fn peek(&self, key: &Key, request: Selecting) -> Option<Found> {
+    pub fn peek(&self, key: &Key, request: VariantSelector) -> Option<Found> {
         let entry = self.ram.get(key, request)?;
         let Content::Memory(bytes) = &entry.content else { return None };
         Some(Found { body: Opened::Memory(bytes.clone()), entry, from_disk: false })
     }
 
-    pub async fn lookup(&self, key: &Key, request: Selecting<'_>) -> Option<Found> {
+    pub async fn lookup(&self, key: &Key, request: VariantSelector<'_>) -> Option<Found> {
         if let found @ Some(_) = self.peek(key, request) {
             return found;
         }
@@ -196,7 +198,7 @@ impl Store {
         self.read(key, request).instrument(tracing::info_span!("disk read")).await
     }
 
-    async fn read(&self, key: &Key, request: Selecting<'_>) -> Option<Found> {
+    async fn read(&self, key: &Key, request: VariantSelector<'_>) -> Option<Found> {
         let (entry, loaded) = match self.ram.get(key, request) {
             Some(entry) => (entry, false),
             None => (self.load(key, request).await?, true),
@@ -231,7 +233,7 @@ impl Store {
     }
 
     /// Brings an entry from disk into RAM. The disk may lag behind the purges, so the fence judges it like a fetch.
-    async fn load(&self, key: &Key, request: Selecting<'_>) -> Option<Arc<Entry>> {
+    async fn load(&self, key: &Key, request: VariantSelector<'_>) -> Option<Arc<Entry>> {
         let disk = self.disk.as_ref()?;
         let ticket = disk.durable();
         let mut entry = request.choose(disk.variants(key).await, |entry| &entry.head.variant)?;

@@ -13,6 +13,7 @@ use super::selection::{Kind, Patterns, Selection};
 use crate::clock::{self, Millis};
 use crate::policy::head::Head;
 use crate::policy::key::{ANY_HOST, Key};
+use crate::policy::recipe::Recipe;
 use crate::policy::tags;
 
 /// How many of the responses that it reaches a purge can list.
@@ -39,7 +40,7 @@ pub(super) struct Span {
 }
 
 /// A page, and the recipe of one of its variants.
-pub type Listed = (Key, Box<str>);
+pub type Listed = (Key, Recipe);
 
 #[derive(Debug)]
 pub struct Purge {
@@ -97,7 +98,7 @@ impl Purge {
     }
 
     pub(super) fn list(&self, key: &Key, head: &Head) {
-        let wanted = self.listed.as_ref().filter(|_| !key.is_slice() && !head.provenance.recipe.is_empty());
+        let wanted = self.listed.as_ref().filter(|_| !key.is_slice() && head.provenance.recipe.is_repeatable());
         if let Some(mut listed) = wanted.map(Mutex::lock).filter(|listed| listed.len() < MAX_LISTED) {
             listed.insert((key.clone(), head.provenance.recipe.clone()));
         }
@@ -110,9 +111,9 @@ impl Purge {
     /// Those in which it deletes every response, on the hosts that it is for.
     fn whole_spans(&self) -> impl Iterator<Item = &Span> {
         let is_narrowed = !self.dimensions.is_empty() || self.patterns.given().next().is_some();
-        let is_plain = self.strategy == Strategy::Hard && self.listed.is_none() && !is_narrowed;
+        let only_deletes = self.strategy == Strategy::Hard && self.listed.is_none() && !is_narrowed;
         let is_whole = |span: &&Span| matches!(span.keys.start.as_str(), "" | "/");
-        self.spans.iter().filter(move |span| is_plain && is_whole(span))
+        self.spans.iter().filter(move |span| only_deletes && is_whole(span))
     }
 
     pub(super) fn may_empty(&self) -> bool {

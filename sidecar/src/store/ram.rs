@@ -14,12 +14,12 @@ use parking_lot::Mutex;
 
 use super::entry::{Content, Entry};
 use super::index::{Index, Variants};
+use super::numbered::Numbered;
 use super::survey::Usage;
-use super::sweep::Numbered;
 use crate::clock;
 use crate::policy::key::Key;
 use crate::policy::object;
-use crate::policy::vary::{MAX_VARIANTS, Selecting};
+use crate::policy::vary::{MAX_VARIANTS, VariantSelector};
 
 type Evicted = (Arc<Key>, Variants, RemovalCause);
 
@@ -87,7 +87,7 @@ impl Ram {
         }
     }
 
-    pub fn get(&self, key: &Key, request: Selecting) -> Option<Arc<Entry>> {
+    pub fn get(&self, key: &Key, request: VariantSelector) -> Option<Arc<Entry>> {
         // In this order, since a sweep that is no longer listed has left nothing in the cache.
         let (unswept, variants) = (self.unswept.load(), self.cache(key).get(key)?);
         let entry = request.choose(variants.iter(), |entry| &entry.head.variant)?;

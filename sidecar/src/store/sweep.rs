@@ -5,28 +5,14 @@ use std::sync::Arc;
 
 use pannier_crds::purge::Strategy;
 
-use super::entry::{Entry, Identity};
+use super::entry::Identity;
 use super::index::Index;
+use super::numbered::Numbered;
 use super::ram::Ram;
-use super::{Purge, Ticket};
 use crate::policy::key::Key;
 
 /// The keys, spans and tags that one step looks at.
 const STEP: usize = 128;
-
-/// A purge that has been recorded.
-#[derive(Clone)]
-pub(super) struct Numbered {
-    pub purge: Arc<Purge>,
-    pub ticket: Ticket,
-}
-
-impl Numbered {
-    /// Whether the purge selects `entry`, which came in before it.
-    pub fn reaches(&self, entry: &Entry) -> bool {
-        entry.admitted() < self.ticket && self.purge.selects(&entry.key, Some(&entry.head))
-    }
-}
 
 pub(super) struct Sweep {
     pub of: Numbered,

@@ -61,7 +61,7 @@ impl Version {
     async fn begin(&self, store: &Arc<Store>) -> Option<Fill> {
         let mut head = head(200, &format!("cache-tag: {}", self.tag));
         let request = headers(&format!("v: {}", self.page.3));
-        head.variant = Selecting::of(&request).variant(&headers("vary: v")).unwrap();
+        head.variant = VariantSelector::of(&request).variant(&headers("vary: v")).unwrap();
         Fill::begin(store, store.ticket(), key(&url(self.page)), head.into(), None)?.write(&self.body).await
     }
 }
@@ -69,7 +69,7 @@ impl Version {
 /// The body of the page and whether it is stale.
 async fn read(store: &Store, page: Page) -> Option<(Bytes, bool)> {
     let request = headers(&format!("v: {}", page.3));
-    let found = store.lookup(&key(&url(page)), Selecting::of(&request)).await?;
+    let found = store.lookup(&key(&url(page)), VariantSelector::of(&request)).await?;
     let body = match found.body {
         Opened::Memory(bytes) => bytes,
         Opened::Disk(reader) => reader.read_all().await.unwrap().into(),
@@ -190,7 +190,7 @@ async fn a_large_body_that_is_read_while_it_is_being_indexed_stays() {
     let version = Version { page: ("a.test", "/", "", 0), tag: "t", body: vec![1; 1 << 20], is_stale: false };
     version.begin(&store).await.unwrap().finish().await;
     let request = headers("v: 0");
-    let reading = store.lookup(&key(&url(version.page)), Selecting::of(&request)).await.unwrap();
+    let reading = store.lookup(&key(&url(version.page)), VariantSelector::of(&request)).await.unwrap();
     store.close().await;
     drop(reading);
     assert!(read(&*open(dir.path()).await, version.page).await.is_some());

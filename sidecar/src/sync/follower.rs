@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
-use crate::engine::{Engine, Order, Outbox, Refresh};
+use crate::engine::{Invalidator, Order, Outbox, Purger, Refresh, Services};
 use crate::objects::{Holdings, Objects};
 use crate::policy::head::Cause;
 use crate::state_file::StateFile;
@@ -49,7 +49,9 @@ struct Saved {
 
 pub struct Follower {
     pod: Pod,
-    engine: Arc<Engine>,
+    services: Services,
+    purger: Arc<Purger>,
+    invalidator: Invalidator,
     objects: Arc<Objects>,
     pub(super) outbox: Arc<Outbox>,
     file: StateFile,
@@ -68,21 +70,33 @@ impl Follower {
     /// Takes up what an earlier process of this pod had in force.
     pub async fn start(
         pod: Pod,
-        engine: Arc<Engine>,
+        services: Services,
+        purger: Arc<Purger>,
         objects: Arc<Objects>,
         outbox: Arc<Outbox>,
         routed: CancellationToken,
     ) -> Self {
         let file = StateFile::new(pod.data_dir.clone(), "sync.json", 1);
         let saved: Option<Saved> = file.read();
-        engine.store.withhold_disk(true);
+        services.store.withhold_disk(true);
         // A peer's copy may be older than a purge that an earlier process has applied.
         if saved.is_some() || !file.write_unsynced(&Saved::default()).await {
-            engine.store.assume_purges_until(clock::now());
+            services.store.assume_purges_until(clock::now());
         }
-        let (state, offered) = (saved.unwrap_or_default(), Default::default());
-        let mut follower =
-            Self { pod, engine, objects, outbox, file, state, written: None, is_tainted: false, offered, routed };
+        let mut follower = Self {
+            pod,
+            invalidator: Invalidator::new(Arc::clone(&services.routing), Arc::clone(&services.store)),
+            services,
+            purger,
+            objects,
+            outbox,
+            file,
+            state: saved.unwrap_or_default(),
+            written: None,
+            is_tainted: false,
+            offered: Default::default(),
+            routed,
+        };
         let sharing = follower
             .state
             .sharing
@@ -131,7 +145,7 @@ impl Follower {
                 tracing::warn!("dropping every response: a purge that this sidecar has missed is gone");
             }
             self.is_tainted |=
-                self.engine.invalidate(Selection { kind, ..Selection::hard(vec![Target::All]) }).await.is_err();
+                self.invalidator.invalidate(Selection { kind, ..Selection::hard(vec![Target::All]) }).await.is_err();
         }
         self.state.purges.retain(|revision, _| {
             remembered.contains(revision) || purges.iter().any(|purge| purge.revision == *revision)
@@ -150,7 +164,7 @@ impl Follower {
         self.outbox.hear(has_replicas, relayed, &completed).await;
         if cursor.is_some() {
             self.state.cursor = cursor;
-            self.engine.store.withhold_disk(false);
+            self.services.store.withhold_disk(false);
         }
         self.save().await;
         self.routed.cancel();
@@ -160,10 +174,13 @@ impl Follower {
     async fn save(&mut self) {
         if self.is_tainted {
             // A purge is durable only after all that came before it.
-            self.is_tainted =
-                self.engine.invalidate(Selection { kind: Kind::Housekeeping, ..Selection::default() }).await.is_err();
+            self.is_tainted = self
+                .invalidator
+                .invalidate(Selection { kind: Kind::Housekeeping, ..Selection::default() })
+                .await
+                .is_err();
         }
-        let is_vouched = !self.is_tainted && self.engine.store.has_disk();
+        let is_vouched = !self.is_tainted && self.services.store.has_disk();
         let state = if is_vouched {
             self.state.clone()
         } else {
@@ -195,11 +212,11 @@ impl Follower {
         let order = Order { refresh, ..Order::new(selection, "CachePurge", purge.name.clone()) };
         let span = tracing::info_span!("apply", otel.kind = "consumer");
         trace::set_parent(&span, purge.traceparent.as_deref());
-        async { self.engine.purge(order).await.ok() }.instrument(span).await
+        async { self.purger.purge(order).await.ok() }.instrument(span).await
     }
 
     async fn share(&mut self, sharing: Option<(Sharing, Identity)>) -> anyhow::Result<()> {
-        let peers = &self.engine.peers;
+        let peers = &self.services.peers;
         match &sharing {
             _ if sharing.is_some() && sharing == self.state.sharing => return Ok(()),
             None => {
@@ -240,7 +257,7 @@ impl Follower {
         let is_new = |host: &&HostPattern| had.is_none_or(|had| !had.contains(host));
         let gained: Vec<_> = route.hosts.iter().filter(is_new).cloned().collect();
         if !had.is_some_and(Vec::is_empty) && (route.hosts.is_empty() || !gained.is_empty()) {
-            drop(self.engine.invalidate(Selection {
+            drop(self.invalidator.invalidate(Selection {
                 hosts: gained,
                 kind: Kind::Housekeeping,
                 ..Selection::hard(vec![Target::All])
@@ -257,7 +274,7 @@ impl Follower {
                 .iter()
                 .zip(&routes)
                 .for_each(|(named, route)| self.forget_gained_hosts(had.get(&named.name), route));
-            self.engine.set_routes(routes);
+            self.services.routing.set(routes);
         });
         match &result {
             Ok(()) => {

@@ -15,8 +15,9 @@ use super::progress::Run;
 use super::sitemap::{self, Listed};
 use crate::body::Body;
 use crate::config::Site;
-use crate::engine::{Engine, OWN_USER_AGENT};
-use crate::policy::recipe;
+use crate::engine::OWN_USER_AGENT;
+use crate::origin::Origin;
+use crate::policy::recipe::Recipe;
 
 /// How many indexes may lead to a sitemap, and how many files a route may have.
 const MAX_DEPTH: usize = 4;
@@ -27,7 +28,7 @@ const FILE_DEADLINE: Duration = Duration::from_secs(120);
 const RETRY_DELAYS: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(2)];
 
 /// The URLs of the pages, within `budget` bytes. Faults are reported to `run`.
-pub async fn pages(engine: &Engine, site: &Site, warmup: &Warmup, mut budget: usize, run: &Run) -> Vec<Box<str>> {
+pub async fn pages(origin: &Origin, site: &Site, warmup: &Warmup, mut budget: usize, run: &Run) -> Vec<Box<str>> {
     let own = Address::parse(&site.upstream.to_string()).ok();
     let addresses = if warmup.addresses.is_empty() { own.as_slice() } else { &warmup.addresses[..] };
     let roots = addresses.iter().flat_map(|address| warmup.sitemaps.iter().map(|sitemap| address.locate(sitemap)));
@@ -41,7 +42,7 @@ pub async fn pages(engine: &Engine, site: &Site, warmup: &Warmup, mut budget: us
             run.fail_sitemap(&sitemap, &format!("it is past the limit of {MAX_FILES} files, {MAX_DEPTH} indexes deep"));
             continue;
         }
-        let read = timeout(FILE_DEADLINE, read(engine, site, &sitemap, budget)).await;
+        let read = timeout(FILE_DEADLINE, read(origin, site, &sitemap, budget)).await;
         let (listed, mut result) = read.unwrap_or_else(|_| (Vec::new(), Err("it took too long".into())));
         for item in listed {
             let (Listed::Page(text) | Listed::Sitemap(text)) = &item;
@@ -65,12 +66,12 @@ fn cost(url: &str) -> usize {
 }
 
 async fn read(
-    engine: &Engine,
+    origin: &Origin,
     site: &Site,
     sitemap: &Location,
     mut budget: usize,
 ) -> (Vec<Listed>, Result<(), String>) {
-    let body = match fetch(engine, site, sitemap.clone()).await {
+    let body = match fetch(origin, site, sitemap.clone()).await {
         Ok(body) => SyncIoBridge::new(StreamReader::new(body.into_data_stream())),
         Err(why) => return (Vec::new(), Err(why)),
     };
@@ -87,15 +88,15 @@ async fn read(
     read.await.unwrap_or_else(|error| (Vec::new(), Err(error.to_string())))
 }
 
-async fn fetch(engine: &Engine, site: &Site, mut sitemap: Location) -> Result<Body, String> {
+async fn fetch(origin: &Origin, site: &Site, mut sitemap: Location) -> Result<Body, String> {
     let (mut delays, mut redirects) = (RETRY_DELAYS.into_iter(), 0..MAX_REDIRECTS);
     loop {
         let (mut request, ()) =
             Request::get(sitemap.url.target()).body(()).map_err(|error| error.to_string())?.into_parts();
-        request.headers = recipe::headers(&recipe::visiting(&sitemap.address));
+        request.headers = Recipe::from(sitemap.address.clone()).headers();
         request.headers.insert(USER_AGENT, HeaderValue::from_static(OWN_USER_AGENT));
         site.set_host(&mut request.headers);
-        let fault = match engine.origin.send(&site.upstream, request, Body::default(), None).await {
+        let fault = match origin.send(&site.upstream, request, Body::default(), None).await {
             Ok(response) if response.status() == StatusCode::OK => return Ok(response.into_body()),
             Ok(response) if response.status().is_redirection() => {
                 redirects.next().ok_or("it redirects too often")?;

@@ -10,13 +10,16 @@ use tokio::time::sleep;
 use super::progress::Run;
 use super::{Pages, Warmer};
 use crate::config::Rule;
+use crate::engine::jobs;
 use crate::policy::head::Cause;
 use crate::policy::key::Key;
+use crate::policy::recipe::Recipe;
 use crate::scheduler::Job;
 
 impl Warmer {
     pub(super) async fn keep_warm(self: Arc<Self>, rule: Arc<Rule>, settings: KeepWarm, mut pages: Pages, run: Run) {
-        let is_ours = |url: &Url| self.engine.routes().rule(url).is_some_and(|other| Arc::ptr_eq(other, &rule));
+        let is_ours =
+            |url: &Url| self.services.routing.current().rule(url).is_some_and(|other| Arc::ptr_eq(other, &rule));
         loop {
             let listed = pages.borrow_and_update().clone();
             run.begin();
@@ -25,13 +28,15 @@ impl Warmer {
                 PathMatch::Prefix(prefix) => Key::with_prefix(prefix),
                 PathMatch::Any | PathMatch::Glob(_) => Key::with_prefix(""),
             };
-            while let stored = self.engine.store.keys(&keys).await
+            while let stored = self.services.store.keys(&keys).await
                 && let Some(last) = stored.last()
             {
                 keys.start = last.successor();
                 let is_current = |key: &Key| rule.keying.key(&key.url()).in_dimension(key.dimension()) == *key;
                 let ours = stored.iter().filter(|key| is_ours(&key.url()) && is_current(key));
-                let jobs: Vec<Job> = ours.map(|key| self.engine.job(key, "", Cause::Warmup)).collect();
+                let routes = self.services.routing.current();
+                let jobs: Vec<Job> =
+                    ours.map(|key| jobs::for_key(&routes, key, &Recipe::Unrepeatable, Cause::Warmup)).collect();
                 run.expect(jobs.len());
                 stream::iter(jobs).for_each_concurrent(settings.concurrency, |job| self.attempt(job, &run)).await;
             }
@@ -53,7 +58,7 @@ impl Warmer {
 
     async fn attempt(&self, job: Job, run: &Run) {
         let url = job.url.clone();
-        let attempt = self.engine.scheduler.attempt(job).await;
+        let attempt = self.services.scheduler.attempt(job).await;
         run.count(&url, attempt);
     }
 }

@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 pub use self::progress::Board;
 use self::progress::Run;
 use crate::config::Site;
-use crate::engine::Engine;
+use crate::engine::{Refresher, Services, jobs};
 use crate::policy::head::Cause;
 use crate::policy::vary::digest;
 use crate::scheduler::Failure;
@@ -30,7 +30,8 @@ use crate::scheduler::Failure;
 type Pages = watch::Receiver<Option<Arc<[Box<str>]>>>;
 
 pub struct Warmer {
-    pub engine: Arc<Engine>,
+    pub services: Services,
+    pub refresher: Arc<Refresher>,
     pub board: Arc<Board>,
     /// The bytes that one route's list of URLs may take.
     pub budget: usize,
@@ -40,12 +41,12 @@ impl Warmer {
     /// Follows the routes for good, starting over when they change. `ready` fires when the first runs have ended or have
     /// had their time.
     pub async fn run(self: Arc<Self>, ready: CancellationToken) {
-        let (began, mut changes) = (Instant::now(), self.engine.route_changes());
+        let (began, mut changes) = (Instant::now(), self.services.routing.changes());
         loop {
             self.board.clear();
-            self.engine.discovery.clear();
+            self.services.discovery.clear();
             let (mut tasks, mut first_runs) = (JoinSet::new(), Vec::new());
-            for (place, (site, rules)) in self.engine.routes().sites().enumerate() {
+            for (place, (site, rules)) in self.services.routing.current().sites().enumerate() {
                 let (list, pages) = watch::channel(site.warmup.is_none().then(Arc::default));
                 if let Some(warmup) = &site.warmup {
                     let (run, ended) = (self.board.add(site.name()), CancellationToken::new());
@@ -119,18 +120,14 @@ impl Warmer {
 
     /// The pages that the route caches, each once: its own paths, and then those of its sitemaps.
     async fn discover(&self, place: usize, site: &Arc<Site>, warmup: &Warmup, run: &Run) -> Arc<[Box<str>]> {
-        let (routes, mut listed) =
-            (self.engine.routes(), crawl::pages(&self.engine, site, warmup, self.budget, run).await);
+        let (routes, mut listed) = (
+            self.services.routing.current(),
+            crawl::pages(&self.services.origin, site, warmup, self.budget, run).await,
+        );
         let rule = |page: &str| Url::parse(page).ok().and_then(|url| Some((routes.rule(&url)?, url)));
         let is_foreign = |page: &str| rule(page).is_none_or(|(rule, _)| !Arc::ptr_eq(&rule.site, site));
         if let Some(page) = listed.iter().find(|page| is_foreign(page)) {
-            run.count(
-                page,
-                Err(Failure {
-                    why: "left out, with any others on a host that is not this route's".into(),
-                    is_transient: false,
-                }),
-            );
+            run.count(page, Err(Failure::lasting("left out, with any others on a host that is not this route's")));
             run.expect(1);
         }
         let key = |page: &str| {
@@ -138,7 +135,7 @@ impl Warmer {
                 .filter(|(rule, _)| !rule.spec.bypass && !is_foreign(page))
                 .map(|(rule, url)| rule.keying.key(&url))
         };
-        self.engine.discovery.set(place, listed.iter().filter_map(|page| key(page)));
+        self.services.discovery.set(place, listed.iter().filter_map(|page| key(page)));
         listed.splice(0..0, warmup.pages.iter().map(|page| page.to_string().into()));
         let mut seen = HashSet::new();
         listed.retain(|page| key(page).is_some_and(|key| seen.insert(digest(key.as_str().as_bytes()))));
@@ -149,9 +146,9 @@ impl Warmer {
     async fn warm_page(&self, page: &str, is_first: bool, run: &Run) {
         let Ok(Location { address, url }) = Location::parse(page) else { return };
         let mut attempt = Ok(());
-        for job in self.engine.jobs(&url, |_| true, &address.to_string(), Cause::Warmup) {
-            if !is_first || !self.engine.is_warm(&job).await {
-                attempt = attempt.and(self.engine.scheduler.attempt(job).await);
+        for job in jobs::for_url(&self.services.routing.current(), &url, &address.into(), Cause::Warmup) {
+            if !is_first || !self.refresher.is_warm(&job).await {
+                attempt = attempt.and(self.services.scheduler.attempt(job).await);
             }
         }
         run.count(&page, attempt);

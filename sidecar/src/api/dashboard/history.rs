@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use crate::clock::{self, Millis};
-use crate::engine::Engine;
+use crate::engine::Services;
 
 const INTERVAL: Duration = Duration::from_secs(3);
 const KEPT: usize = 300;
@@ -27,14 +27,14 @@ pub struct Sample {
 }
 
 impl Sample {
-    fn of(engine: &Engine) -> Self {
-        let (requests, origin) = (engine.activity.requests(), engine.origin.load.totals());
+    fn of(services: &Services) -> Self {
+        let (requests, origin) = (services.activity.requests(), services.origin.load.totals());
         Self {
             at: clock::now(),
             requests,
             origin,
-            memory: engine.store.memory_usage(),
-            disk: engine.store.disk_usage(),
+            memory: services.store.memory_usage(),
+            disk: services.store.disk_usage(),
         }
     }
 }
@@ -43,9 +43,9 @@ impl Sample {
 pub struct History(Mutex<VecDeque<Sample>>);
 
 impl History {
-    pub async fn record(self: Arc<Self>, engine: Arc<Engine>) {
+    pub async fn record(self: Arc<Self>, services: Services) {
         loop {
-            self.add(Sample::of(&engine));
+            self.add(Sample::of(&services));
             tokio::time::sleep(INTERVAL).await;
         }
     }
@@ -59,7 +59,7 @@ impl History {
     }
 
     /// Oldest first, and ending with one of this moment.
-    pub fn until_now(&self, engine: &Engine) -> Vec<Sample> {
-        self.0.lock().iter().cloned().chain([Sample::of(engine)]).collect()
+    pub fn until_now(&self, services: &Services) -> Vec<Sample> {
+        self.0.lock().iter().cloned().chain([Sample::of(services)]).collect()
     }
 }

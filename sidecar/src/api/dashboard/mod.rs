@@ -20,7 +20,7 @@ use super::limit::Limit;
 use super::wait0::{invalidate, only, stats};
 use super::{Api, Settings, edgecomet, error, explain, reply};
 use crate::config::tokens::Scope;
-use crate::engine::Engine;
+use crate::engine::Services;
 
 const HOTTEST: usize = 10;
 
@@ -30,10 +30,10 @@ pub(super) struct Dashboard {
 }
 
 impl Dashboard {
-    pub fn start(engine: &Arc<Engine>, settings: &Settings) -> Self {
+    pub fn start(services: &Services, settings: &Settings) -> Self {
         let history = Arc::<History>::default();
         if settings.dashboard_login.is_some() {
-            tokio::spawn(Arc::clone(&history).record(Arc::clone(engine)));
+            tokio::spawn(Arc::clone(&history).record(services.clone()));
         }
         Self { limit: Limit::new(settings.dashboard_rate_limit), history }
     }
@@ -82,16 +82,16 @@ fn may_invalidate(api: &Api) -> bool {
 
 /// All that the page shows, as of now.
 async fn overview(api: Arc<Api>, _: Request) -> Response {
-    let (engine, scheduler) = (&api.engine, edgecomet::scheduler_status(&api).await);
+    let (services, scheduler) = (&api.services, edgecomet::scheduler_status(&api).await);
     let hottest =
-        engine.activity.hottest(HOTTEST).into_iter().map(|(url, hits)| json!({"url": url.to_string(), "hits": hits}));
+        services.activity.hottest(HOTTEST).into_iter().map(|(url, hits)| json!({"url": url.to_string(), "hits": hits}));
     let overview = json!({
         "version": env!("CARGO_PKG_VERSION"),
         "may_invalidate": may_invalidate(&api),
         "stats": stats::current(&api),
         "scheduler": scheduler,
-        "samples": api.dashboard.history.until_now(engine),
-        "purges": engine.journal.recent(),
+        "samples": api.dashboard.history.until_now(services),
+        "purges": api.purger.recent(),
         "hottest": hottest.collect::<Vec<_>>(),
     });
     reply(StatusCode::OK, overview)

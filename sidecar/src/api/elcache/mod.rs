@@ -139,7 +139,7 @@ async fn dispatch(api: &Arc<Api>, peer: Peer, route: Route, name: &[u8], request
             key = local;
         } else {
             let was_deleted = is_there && objects.delete(&local).await? && request.method() == Method::DELETE;
-            let response = match api.engine.peers.slot_owner(object::slot(name)) {
+            let response = match api.services.peers.slot_owner(object::slot(name)) {
                 Some((route, owner)) => forward(api, &route, &owner, request).await?,
                 None => answer(api, route, name, &key, request).await?,
             };
@@ -165,6 +165,6 @@ async fn forward(api: &Api, route: &str, owner: &Member, request: Request) -> Re
     remove_hop_by_hop(&mut head.headers);
     [AUTHORIZATION, EXPECT].into_iter().for_each(|name| drop(head.headers.remove(name)));
     let body = crate::body::Body::new(body.map_err(std::io::Error::other));
-    let sent = api.engine.peers.send(owner, route, "object", head, body, api.engine.origin.timeouts.idle).await;
+    let sent = api.services.peers.send(owner, route, "object", head, body, api.services.origin.timeouts.idle).await;
     Ok(sent.map_err(|_| Fault::NoOwner)?.map(Body::new))
 }

@@ -22,7 +22,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 
 /// The bytes that values take in memory and on disk, each with the most that they may.
 pub fn usage(api: &Api) -> [(u64, u64); 2] {
-    api.engine.store.object_usage()
+    api.services.store.object_usage()
 }
 
 /// Takes note of the answer to a request for a value.
@@ -42,7 +42,7 @@ pub fn count(method: &Method, response: &Response, began: Instant) {
 }
 
 pub async fn stats(State(api): State<Arc<Api>>, ConnectInfo(peer): ConnectInfo<Peer>, headers: HeaderMap) -> Response {
-    let store = &api.engine.store;
+    let store = &api.services.store;
     let (census, [memory, disk]) = (store.object_census(), usage(&api));
     let [hits, partial_hits, misses] = [&OBJECT_HITS, &OBJECT_PARTIAL_HITS, &OBJECT_MISSES].map(|count| count.get());
     let stats = json!({
@@ -68,7 +68,7 @@ pub async fn cluster(
     if let Some(denial) = denial(&api, peer, &headers, Scope::StatsRead) {
         return denial;
     }
-    let Some((route, mut members)) = api.engine.peers.object_group() else {
+    let Some((route, mut members)) = api.services.peers.object_group() else {
         return reply(StatusCode::OK, json!({"mode": "standalone"}));
     };
     members.retain(|member| member.takes_objects);
@@ -90,10 +90,10 @@ pub async fn cluster(
 }
 
 async fn usage_of(api: &Api, route: &str, member: &Member) -> Option<[(u64, u64); 2]> {
-    if api.engine.peers.is_us(member) {
+    if api.services.peers.is_us(member) {
         return Some(usage(api));
     }
     let sent =
-        api.engine.peers.send(member, route, "usage", Request::new(()).into_parts().0, Body::default(), PATIENCE);
+        api.services.peers.send(member, route, "usage", Request::new(()).into_parts().0, Body::default(), PATIENCE);
     serde_json::from_slice(&sent.await.ok()?.collect().await.ok()?.to_bytes()).ok()
 }

@@ -61,7 +61,7 @@ pub fn not_json(headers: &HeaderMap) -> Option<Response> {
 /// For a caller who may invalidate.
 pub async fn accept(api: &Api, request: Request, via: &'static str, by: String) -> Response {
     let settings = &api.settings.invalidation;
-    if api.engine.scheduler.batches().await >= settings.queue_size {
+    if api.services.scheduler.batches().await >= settings.queue_size {
         return error(StatusCode::SERVICE_UNAVAILABLE, "invalidation queue is full, retry later");
     }
     let reach = reach(request.headers());
@@ -85,9 +85,9 @@ pub async fn accept(api: &Api, request: Request, via: &'static str, by: String) 
     let accepted =
         json!({"status": "accepted", "request_id": id, "received": {"paths": paths.len(), "tags": tags.len()}});
     let targets = paths.into_iter().map(Target::Path).chain(tags.into_iter().map(Target::Tag)).collect();
-    let fallback = address.or(own_address).map(|address| address.to_string());
+    let fallback = address.or(own_address);
     let refresh = Some(Refresh { cause: Cause::Invalidate, batch: Some(id), fallback });
-    match api.engine.purge(Order { refresh, reach, ..Order::new(Selection::hard(targets), via, by) }).await {
+    match api.purger.purge(Order { refresh, reach, ..Order::new(Selection::hard(targets), via, by) }).await {
         Ok(_) => reply(StatusCode::ACCEPTED, accepted),
         Err(fault) => error(fault.status(), &fault.to_string()),
     }

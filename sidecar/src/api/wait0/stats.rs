@@ -34,8 +34,8 @@ pub fn snapshot(api: &Api) -> Response {
 }
 
 pub fn current(api: &Api) -> Value {
-    let (census, refreshes) = (api.engine.store.census(), api.engine.activity.refreshes());
-    let discovered = api.engine.discovery.count();
+    let (census, refreshes) = (api.services.store.census(), api.services.activity.refreshes());
+    let discovered = api.services.discovery.count();
     let crawled = census.discovered.min(discovered);
     // A page that is listed but not stored counts as an empty entry.
     let (urls, (least, most)) = (census.keys + discovered - crawled, census.extremes.unwrap_or_default());

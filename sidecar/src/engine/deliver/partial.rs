@@ -7,8 +7,8 @@ use http::header::{CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use http_body_util::BodyStream;
 
-use super::respond;
 use crate::body::{self, Body};
+use crate::engine::local;
 
 /// `headers` are those of the whole response, whose body has `len` bytes. `read` gives a part of it, and does its work
 /// only when that is polled.
@@ -22,7 +22,7 @@ pub fn response(
     let content_range = |range: &Range<u64>| format!("bytes {}-{}/{len}", range.start, range.end - 1);
     let body = match ranges {
         [] => {
-            let mut response = respond::text(StatusCode::RANGE_NOT_SATISFIABLE, "pannier: no such range");
+            let mut response = local::text(StatusCode::RANGE_NOT_SATISFIABLE, "pannier: no such range");
             set(response.headers_mut(), CONTENT_RANGE, format!("bytes */{len}"));
             return response;
         }

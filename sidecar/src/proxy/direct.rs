@@ -1,4 +1,4 @@
-//! Answers a plain GET without hyper's server, if the response is plain too: one of a known length, with nothing after it.
+//! Answers an ordinary GET without hyper's server, if the response has a known length and nothing after its body.
 
 use std::future::poll_fn;
 use std::io::IoSlice;
@@ -11,14 +11,13 @@ use http::Response;
 use http::header::CONTENT_LENGTH;
 use http_body_util::BodyExt;
 use hyper::ext::ReasonPhrase;
-use pannier_crds::url::Url;
 use tokio::io::AsyncWriteExt;
 
 use super::socket::Socket;
 use super::{Proxy, Visitor};
 use crate::body::Body;
-use crate::engine::Miss;
-use crate::policy::fields::{head_lines, is_plain_head, number};
+use crate::engine::Admitted;
+use crate::policy::fields::{can_write_directly, head_lines, number};
 
 pub enum Answered {
     Whole,
@@ -27,13 +26,14 @@ pub enum Answered {
 }
 
 /// `None` if the connection is to be broken off.
-pub async fn answer(socket: &mut Socket, url: Url, miss: Miss, visitor: &Visitor, proxy: &Proxy) -> Option<Answered> {
-    let (response, outcome) = unless_closed(socket, pin!(proxy.engine.answer_miss(url, miss, &visitor.caller))).await?;
-    let response = outcome.mark(response);
-    let Some(mut left) = plain_length(&response).filter(|_| !proxy.draining.is_cancelled()) else {
+pub async fn answer(socket: &mut Socket, admitted: Admitted, visitor: &Visitor, proxy: &Proxy) -> Option<Answered> {
+    let response =
+        unless_closed(socket, pin!(proxy.pipeline.answer(admitted, Body::default(), &visitor.caller))).await?;
+    let Some(mut left) = direct_length(&response).filter(|_| !proxy.draining.is_cancelled()) else {
         return Some(Answered::Unusual(response));
     };
-    let (mut head, mut body) = (head_lines(response.status(), response.headers()), response.into_body());
+    let mut head = head_lines(response.status(), response.headers());
+    let mut body = response.into_body();
     head.extend_from_slice(b"\r\n");
     poll_fn(|cx| socket.poll_interim(cx)).await.ok()?;
     while left > 0 {
@@ -52,11 +52,12 @@ pub async fn answer(socket: &mut Socket, url: Url, miss: Miss, visitor: &Visitor
     write(socket, [&head]).await.map(|()| Answered::Whole)
 }
 
-fn plain_length(response: &Response<Body>) -> Option<u64> {
+/// The length of the body, if the response can be written without hyper.
+fn direct_length(response: &Response<Body>) -> Option<u64> {
     let mut lengths = response.headers().get_all(CONTENT_LENGTH).iter();
-    let is_plain =
-        is_plain_head(response.status(), response.headers()) && response.extensions().get::<ReasonPhrase>().is_none();
-    number(lengths.next()?.as_bytes()).filter(|_| is_plain && lengths.next().is_none())
+    let is_direct = can_write_directly(response.status(), response.headers())
+        && response.extensions().get::<ReasonPhrase>().is_none();
+    number(lengths.next()?.as_bytes()).filter(|_| is_direct && lengths.next().is_none())
 }
 
 /// Meanwhile, interim responses are written.

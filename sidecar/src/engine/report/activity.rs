@@ -12,16 +12,18 @@ use pannier_crds::url::Url;
 use pannier_telemetry::metrics::Histogram;
 use parking_lot::Mutex;
 
-use super::Outcome;
+use super::outcome::Outcome;
 use crate::clock::{self, Millis, millis};
 use crate::config::Rule;
+use crate::engine::jobs::Visit;
 use crate::metrics::{CLASSES, OUTCOMES, REQUEST_SECONDS, Requests};
 use crate::policy::key::Key;
+use crate::policy::recipe::Recipe;
 use crate::store::Entry;
 
 /// How many entries are watched for being the hottest.
 const CONTENDERS: usize = 128;
-const REFUSAL_SLOTS: usize = 2048;
+const REFUSALS_KEPT: usize = 2048;
 
 /// Why a URL's latest response was not stored.
 #[derive(Clone, Copy)]
@@ -39,26 +41,35 @@ pub struct Durations {
     pub max: Millis,
 }
 
-type RefusalSlot = Mutex<Option<(u64, Refused)>>;
+/// A refusal, with the hash of its URL.
+type RefusalPlace = Mutex<Option<(u64, Refused)>>;
 
 pub struct Activity {
-    /// Of the requests that are answered from the store; fetched for it; and neither.
+    /// How long requests took, for each of the [`CLASSES`]: hits, misses and the rest.
     durations: [Histogram; 3],
+    /// Counts the requests for hosts that no route covers.
     unrouted: Requests,
     refreshes: Mutex<Durations>,
+    /// The entries that may be among the hottest.
     hot: Mutex<Vec<Weak<Entry>>>,
-    /// By the hash of the URL. A later URL takes the slot over.
-    refusals: Box<[RefusalSlot]>,
+    /// The latest refusals, placed by the hash of their URL. A later URL with the same place takes it over.
+    refusals: Box<[RefusalPlace]>,
     hasher: RandomState,
-    last_stored: Mutex<Option<(Key, Box<str>)>>,
+    /// The key and the recipe of the page that was stored last.
+    last_stored: Mutex<Option<(Key, Recipe)>>,
 }
 
 impl Default for Activity {
     fn default() -> Self {
-        let refusals = std::iter::repeat_with(Mutex::default).take(REFUSAL_SLOTS).collect();
-        let (refreshes, hot, hasher, last_stored) = Default::default();
-        let durations = CLASSES.map(|class| REQUEST_SECONDS.with_label_values(&[class]));
-        Self { durations, unrouted: Requests::of("none"), refreshes, hot, refusals, hasher, last_stored }
+        Self {
+            durations: CLASSES.map(|class| REQUEST_SECONDS.with_label_values(&[class])),
+            unrouted: Requests::of("none"),
+            refreshes: Mutex::default(),
+            hot: Mutex::default(),
+            refusals: std::iter::repeat_with(Mutex::default).take(REFUSALS_KEPT).collect(),
+            hasher: RandomState::new(),
+            last_stored: Mutex::default(),
+        }
     }
 }
 
@@ -67,18 +78,18 @@ fn hits(entry: &Entry) -> u64 {
 }
 
 impl Activity {
-    pub(super) fn count(&self, rule: Option<&Arc<Rule>>, outcome: Outcome, began: Instant) {
+    pub(in crate::engine) fn count(&self, rule: Option<&Rule>, outcome: Outcome, began: Instant) {
         rule.map_or(&self.unrouted, |rule| &rule.site.requests).count(outcome.index());
         self.durations[OUTCOMES[outcome.index()].1].observe(began.elapsed().as_secs_f64());
     }
 
-    /// Hits, misses and the rest.
+    /// How many requests were hits, how many were misses, and how many were neither.
     pub fn requests(&self) -> [u64; 3] {
         self.durations.each_ref().map(Histogram::get_sample_count)
     }
 
-    /// Returns the entry's hits so far. The list is locked only when they double.
-    pub(super) fn note_hit(&self, entry: &Arc<Entry>) -> u64 {
+    /// Counts a hit, and returns the entry's hits so far. The list of hot entries is locked only when that number doubles.
+    pub(in crate::engine) fn note_hit(&self, entry: &Arc<Entry>) -> u64 {
         let count = entry.hits.fetch_add(1, Ordering::Relaxed) + 1;
         if count.is_power_of_two() {
             let mut hot = self.hot.lock();
@@ -100,8 +111,9 @@ impl Activity {
         pages.into_iter().take(count).collect()
     }
 
-    pub(super) fn note_refresh(&self, took: Duration) {
-        let (mut all, took) = (self.refreshes.lock(), millis(took));
+    pub(in crate::engine) fn note_refresh(&self, took: Duration) {
+        let took = millis(took);
+        let mut all = self.refreshes.lock();
         let min = if all.count == 0 { took } else { all.min.min(took) };
         *all = Durations { count: all.count + 1, total: all.total + took, min, max: all.max.max(took) };
     }
@@ -110,31 +122,32 @@ impl Activity {
         *self.refreshes.lock()
     }
 
-    pub(super) fn note_refusal(&self, url: &Url, outcome: Outcome, status: StatusCode) {
+    pub(in crate::engine) fn note_refusal(&self, url: &Url, outcome: Outcome, status: StatusCode) {
         if let Some(reason) = outcome.reason() {
             let hash = self.hasher.hash_one(url);
-            *self.refusals[hash as usize % REFUSAL_SLOTS].lock() =
+            *self.refusals[hash as usize % REFUSALS_KEPT].lock() =
                 Some((hash, Refused { reason, status, at: clock::now() }));
         }
     }
 
     pub fn refusal(&self, url: &Url) -> Option<Refused> {
         let hash = self.hasher.hash_one(url);
-        self.refusals[hash as usize % REFUSAL_SLOTS].lock().filter(|(of, _)| *of == hash).map(|(_, refused)| refused)
+        self.refusals[hash as usize % REFUSALS_KEPT].lock().filter(|(of, _)| *of == hash).map(|(_, refused)| refused)
     }
 
-    pub(super) fn note_stored(&self, key: &Key, recipe: &str) {
-        if key.dimension() == 0 && !recipe.is_empty() {
-            *self.last_stored.lock() = Some((key.clone(), recipe.into()));
+    pub(in crate::engine) fn note_stored(&self, key: &Key, recipe: &Recipe) {
+        if key.dimension() == 0 && recipe.is_repeatable() {
+            *self.last_stored.lock() = Some((key.clone(), recipe.clone()));
         }
     }
 
     /// The host and the recipe of the response that was stored last.
-    pub(super) fn last_visitor(&self) -> Option<(String, String)> {
-        self.last_stored.lock().as_ref().map(|(key, recipe)| (key.host().into(), recipe.to_string()))
+    pub fn last_visit(&self) -> Option<Visit> {
+        self.last_stored.lock().as_ref().map(|(key, recipe)| Visit { host: key.host().into(), recipe: recipe.clone() })
     }
 }
 
+/// The entries that are still alive, each once, and those with the most hits first.
 fn ranked(entries: &[Weak<Entry>]) -> Vec<Arc<Entry>> {
     let mut entries: Vec<_> = entries.iter().filter_map(Weak::upgrade).collect();
     entries.sort_unstable_by_key(Arc::as_ptr);

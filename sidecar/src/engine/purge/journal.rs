@@ -1,4 +1,5 @@
-//! The purges that were asked for: the latest in memory, and each in the log and in the purge log.
+//! The journal of the purges that were ordered. It keeps the latest in memory for the dashboard, and writes each to the
+//! log and to the file that `--purge-log` names.
 
 use std::collections::VecDeque;
 use std::io::{self, Write};
@@ -11,6 +12,7 @@ use serde::Serialize;
 use crate::clock;
 use crate::store::Selection;
 
+/// How many records stay in memory.
 const KEPT: usize = 50;
 /// How many of a purge's targets are named, and with how many characters each.
 const NAMED: usize = 20;
@@ -23,7 +25,7 @@ pub struct Record {
     by: String,
     strategy: Strategy,
     what: Vec<String>,
-    /// `None` if the disk could not record it.
+    /// How many entries the purge reached. It is `None` if the disk could not record the purge.
     entries: Option<u64>,
 }
 
@@ -43,7 +45,7 @@ pub struct Journal {
     file: Option<PathBuf>,
 }
 
-/// Opened for each line, so that the file can be rotated.
+/// Appends a line. The file is opened for each line, so that it can be rotated.
 fn append(path: &Path, line: &str) -> io::Result<()> {
     std::fs::File::options().create(true).append(true).open(path)?.write_all(line.as_bytes())
 }
@@ -71,8 +73,8 @@ impl Journal {
         recent.push_front(record);
     }
 
-    /// Newest first.
-    pub fn recent(&self) -> Vec<Record> {
+    /// The latest records, newest first.
+    pub(super) fn recent(&self) -> Vec<Record> {
         self.recent.lock().iter().cloned().collect()
     }
 }

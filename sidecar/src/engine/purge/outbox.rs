@@ -1,7 +1,8 @@
-//! Purges that came over HTTP, until the operator has taken them over for the other replicas.
+//! The outbox holds the purges that came over HTTP, until the operator has taken them over for the other replicas.
 //!
-//! The file is a line with its format's version, and then a `CachePurge` spec on each line. One relay is under way at a
-//! time, with all that is waiting and can go in one spec; the larger it was, the longer the next one waits.
+//! Its file starts with a line that gives the format's version, and has a `CachePurge` spec on each further line.
+//! A *relay* hands the operator all the waiting purges that fit in one spec. One relay is under way at a time, and the
+//! larger a relay was, the longer the next one waits.
 
 use std::collections::{HashMap, VecDeque};
 use std::io::Write;
@@ -20,22 +21,28 @@ use crate::state_file::replace;
 
 const FILE: &str = "outbox.jsonl";
 const VERSION: &str = "1";
-/// With more than this waiting, it all becomes one purge of everything.
+/// When more bytes than this are waiting, the waiting purges become one purge of everything.
 const MAX_BYTES: usize = 8 << 20;
 /// What an item takes in RAM besides its text.
 const ITEM_BYTES: usize = 256;
-/// Well within what the API server takes in one object.
+/// The most bytes in one relay, which is well within what the API server takes in one object.
 const MAX_RELAY_BYTES: usize = 512 << 10;
 const PAUSE_PER_ITEM: Duration = Duration::from_millis(20);
-const PAUSE: (Duration, Duration) = (Duration::from_millis(200), Duration::from_secs(4));
+const MIN_PAUSE: Duration = Duration::from_millis(200);
+const MAX_PAUSE: Duration = Duration::from_secs(4);
+/// How many of its purges' traces a relay links to.
 const MAX_TRACES: usize = 32;
+/// How many names of its own relays the outbox remembers.
 const OWN_NAMES: usize = 256;
 
+/// Is told when every replica has applied a purge.
 type Waiter = oneshot::Sender<()>;
 
+/// One purge that waits for a relay.
 struct Item {
+    /// The spec, as a line of JSON.
     line: String,
-    /// This process has applied it, durably.
+    /// Whether this process has applied the purge, durably.
     is_applied: bool,
     waiters: Vec<Waiter>,
     traceparent: Option<String>,
@@ -45,6 +52,7 @@ struct Item {
 struct State {
     waiting: Vec<Item>,
     bytes: usize,
+    /// The relay that is under way.
     sending: Option<(Relay, Vec<Waiter>)>,
     /// Relays that the operator has, and who waits for them to be Complete.
     awaited: HashMap<String, Vec<Waiter>>,
@@ -69,7 +77,7 @@ fn lists(spec: &mut CachePurgeSpec) -> [&mut Vec<String>; 4] {
     [&mut spec.urls, &mut spec.paths, &mut spec.prefixes, &mut spec.tags]
 }
 
-/// Says whether `other` could go into `batch`.
+/// Moves `other` into `batch` if the two can be one spec, and says whether it did.
 fn merge(batch: &mut CachePurgeSpec, mut other: CachePurgeSpec) -> bool {
     let manner = |spec: &CachePurgeSpec| (spec.strategy, spec.refresh, spec.dimensions.clone(), spec.matching.clone());
     let fits = manner(batch) == manner(&other)
@@ -82,7 +90,8 @@ fn merge(batch: &mut CachePurgeSpec, mut other: CachePurgeSpec) -> bool {
 }
 
 impl Outbox {
-    /// A file of another version is taken for a purge of everything. A last line that a crash cut short was never acknowledged.
+    /// Opens the outbox in `dir`. A file of another version is taken for a purge of everything. A last line that a crash
+    /// cut short is dropped, since that purge was never acknowledged.
     pub async fn open(dir: Option<PathBuf>) -> Self {
         let path = dir.map(|dir| dir.join(FILE));
         let text =
@@ -104,9 +113,11 @@ impl Outbox {
         self.has_replicas.load(Ordering::Relaxed)
     }
 
-    /// Returns once a crash would not lose it. With `waits`, the result resolves when every replica has applied it.
+    /// Adds a purge, and returns once a crash would not lose the purge. With `waits`, the result resolves when every
+    /// replica has applied it.
     pub async fn add(&self, spec: &CachePurgeSpec, is_applied: bool, waits: bool) -> oneshot::Receiver<()> {
-        let ((waiter, completed), line) = (oneshot::channel(), json!(spec).to_string());
+        let (waiter, completed) = oneshot::channel();
+        let line = json!(spec).to_string();
         let mut state = self.state.lock().await;
         let appended = format!("{line}\n");
         let waiters = waits.then_some(waiter).into_iter().collect();
@@ -158,6 +169,7 @@ impl Outbox {
         (state.sending.as_ref().map(|(relay, _)| relay.clone()), state.awaited.keys().cloned().collect())
     }
 
+    /// Takes in the operator's word: which relay it has taken over, and which relays every replica has applied.
     pub async fn hear(&self, has_replicas: bool, relayed: Option<String>, completed: &[String]) {
         self.has_replicas.store(has_replicas, Ordering::Relaxed);
         let mut state = self.state.lock().await;
@@ -170,17 +182,19 @@ impl Outbox {
         }
     }
 
-    /// A relay that is under way counts as one.
+    /// How many purges are waiting. A relay that is under way counts as one.
     pub async fn count(&self) -> usize {
         let state = self.state.lock().await;
         state.waiting.len() + usize::from(state.sending.is_some())
     }
 
+    /// Whether the purge of this name is a relay of what this process has applied already.
     pub async fn is_own(&self, name: &str) -> bool {
         self.state.lock().await.own.iter().any(|own| own == name)
     }
 
-    /// For a sidecar that is stopping, since its volume may go with it.
+    /// Hurries the relays, and resolves when none is left. A sidecar that is stopping waits for this, since its volume may
+    /// go with it.
     pub async fn emptied(&self) {
         loop {
             let mut state = self.state.lock().await;
@@ -196,7 +210,7 @@ impl Outbox {
 }
 
 impl State {
-    /// False if it has made everything one purge.
+    /// Adds the item. Returns false if there was no room, so that all the waiting items became one purge of everything.
     fn push(&mut self, item: Item) -> bool {
         self.bytes += item.line.len() + ITEM_BYTES;
         self.waiting.push(item);
@@ -212,7 +226,8 @@ impl State {
     }
 
     fn begin_relay(&mut self) {
-        let (mut batch, mut bytes): (Option<CachePurgeSpec>, _) = (None, 0);
+        let mut batch: Option<CachePurgeSpec> = None;
+        let mut bytes = 0;
         let mut takes = |item: &mut Item| {
             let spec = || {
                 serde_json::from_str(&item.line).unwrap_or(CachePurgeSpec { all: true, ..CachePurgeSpec::default() })
@@ -238,7 +253,7 @@ impl State {
         }
         // A backlog is not made to wait.
         let pause = if self.waiting.is_empty() {
-            (PAUSE_PER_ITEM * taken.len() as u32).clamp(PAUSE.0, PAUSE.1)
+            (PAUSE_PER_ITEM * taken.len() as u32).clamp(MIN_PAUSE, MAX_PAUSE)
         } else {
             Duration::ZERO
         };

@@ -1,0 +1,191 @@
+//! Validated routes, with all that requests need of them worked out once.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::{HOST, USER_AGENT};
+use http::{HeaderMap, HeaderValue};
+use pannier_crds::host::HostPattern;
+use pannier_crds::route::{self, Dimension, Route, Warmup};
+use pannier_crds::url::{Address, Upstream, Url};
+
+use crate::metrics::Requests;
+use crate::policy::freshness::Supplied;
+use crate::policy::key::{Key, Keying};
+use crate::policy::outgoing::HeaderChanges;
+
+/// What applies where a route is silent.
+#[derive(Clone)]
+pub struct Defaults {
+    pub upstream: Upstream,
+    pub ttl: Duration,
+    /// Without it, a route gives no more than its upstream.
+    pub is_caching: bool,
+}
+
+/// What a route's rules have in common.
+pub struct Site {
+    /// Empty for any.
+    pub hosts: Vec<HostPattern>,
+    pub host_id: Option<u32>,
+    ignore_host: bool,
+    pub upstream: Upstream,
+    pub dimensions: Vec<Dimension>,
+    pub warmup: Option<Warmup>,
+    pub is_shared: bool,
+    /// The route's name, or `default` if it has none.
+    pub route: String,
+    pub requests: Requests,
+}
+
+impl Site {
+    pub fn name(&self) -> String {
+        let hosts: Vec<_> = self.hosts.iter().map(ToString::to_string).collect();
+        if hosts.is_empty() { "any host".into() } else { hosts.join(" ") }
+    }
+
+    /// Where visitors see it, as far as the route says.
+    pub fn addresses(&self) -> Vec<Address> {
+        self.warmup.as_ref().map_or_else(|| HostPattern::addresses(&self.hosts), |warmup| warmup.addresses.clone())
+    }
+
+    /// The id of the request's dimension.
+    pub fn classify(&self, request: &HeaderMap) -> u32 {
+        let user_agent = || request.get(USER_AGENT).map_or(&[][..], HeaderValue::as_bytes);
+        self.dimensions.iter().find(|dimension| dimension.matches(user_agent())).map_or(0, |dimension| dimension.id)
+    }
+
+    pub fn dimension(&self, id: u32) -> Option<&Dimension> {
+        self.dimensions.iter().find(|dimension| dimension.id == id)
+    }
+
+    /// That of the key's dimension, or else the route's.
+    pub fn upstream_for(&self, key: &Key) -> &Upstream {
+        let own = |dimension: &&Dimension| dimension.upstream.is_some() && dimension.id == key.dimension();
+        self.dimensions.iter().find(own).and_then(|dimension| dimension.upstream.as_ref()).unwrap_or(&self.upstream)
+    }
+
+    pub fn dimension_ids(&self) -> impl Iterator<Item = u32> {
+        std::iter::once(0).chain(self.dimensions.iter().map(|dimension| dimension.id))
+    }
+
+    /// Where the key has no host, the application must not see the client's either.
+    pub fn set_host(&self, request: &mut HeaderMap) {
+        if self.ignore_host
+            && let Ok(host) = self.upstream.authority.as_str().parse()
+        {
+            request.insert(HOST, host);
+        }
+    }
+}
+
+/// Everything that decides how one request is handled.
+pub struct Rule {
+    pub spec: route::Rule,
+    /// Its place in the route, from 1; or 0 for what applies where no rule matches.
+    pub number: usize,
+    pub site: Arc<Site>,
+    pub keying: Keying,
+    pub supplied: Supplied,
+    pub header_changes: HeaderChanges,
+}
+
+pub struct Routes {
+    /// Each with its rules, of which the last matches every path.
+    sites: Vec<(Arc<Site>, Vec<Arc<Rule>>)>,
+    pub defaults: Defaults,
+}
+
+impl Routes {
+    /// `routes` are in order of precedence.
+    pub fn new(routes: Vec<Route>, defaults: Defaults) -> Self {
+        let site = |route: Route| {
+            let Route {
+                hosts,
+                host_id,
+                ignore_host,
+                upstream,
+                mut rules,
+                dimensions,
+                mut warmup,
+                strip_tags,
+                is_shared,
+                name,
+            } = route;
+            if !defaults.is_caching {
+                (rules, warmup) = (Vec::new(), None);
+            }
+            let upstream = upstream.unwrap_or_else(|| defaults.upstream.clone());
+            let route = if name.is_empty() { "default".into() } else { name };
+            let requests = Requests::of(&route);
+            let site = Arc::new(Site {
+                hosts,
+                host_id,
+                ignore_host,
+                upstream,
+                dimensions,
+                warmup,
+                is_shared,
+                route,
+                requests,
+            });
+            let rule = |(number, spec): (usize, route::Rule)| {
+                let keying = Keying::new(&spec, ignore_host);
+                let supplied = Supplied::new(&spec, defaults.ttl);
+                let header_changes =
+                    HeaderChanges { strips_all_tags: strip_tags, varies_on_user_agent: !site.dimensions.is_empty() };
+                Arc::new(Rule { spec, number, site: Arc::clone(&site), keying, supplied, header_changes })
+            };
+            let last = route::Rule { bypass: !defaults.is_caching, ..route::Rule::default() };
+            let rules = (1..).zip(rules).chain([(0, last)]).map(rule).collect();
+            (site, rules)
+        };
+        Self { sites: routes.into_iter().map(site).collect(), defaults }
+    }
+
+    pub fn sites(&self) -> impl Iterator<Item = &(Arc<Site>, Vec<Arc<Rule>>)> {
+        self.sites.iter()
+    }
+
+    /// The rule for `url`, or `None` if no route covers its host.
+    pub fn rule(&self, url: &Url) -> Option<&Arc<Rule>> {
+        let specificity = |site: &Site| match site.hosts.is_empty() {
+            true => Some(0),
+            false => site.hosts.iter().filter_map(|pattern| pattern.specificity(&url.host)).max(),
+        };
+        // Of equal maxima the last is taken, so go through them backwards.
+        let covering = self.sites.iter().rev().filter_map(|(site, rules)| Some((specificity(site)?, rules)));
+        let (_, rules) = covering.max_by_key(|(specificity, _)| *specificity)?;
+        rules.iter().find(|rule| rule.spec.path_match.matches(&url.path))
+    }
+
+    /// The key under which a lookup would look for `url`.
+    pub fn key(&self, url: &Url) -> Key {
+        match self.rule(url) {
+            Some(rule) => rule.keying.key(url),
+            None => Keying::new(&route::Rule::default(), false).key(url),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_more_specific_host_wins_and_then_the_earlier_route() {
+        let route = |name: &str, hosts: &[&str]| Route {
+            hosts: hosts.iter().map(|host| HostPattern::parse(host).unwrap()).collect(),
+            upstream: Upstream::parse(&format!("http://{name}")).ok(),
+            ..Route::default()
+        };
+        let defaults =
+            Defaults { upstream: Upstream::parse("http://default").unwrap(), ttl: Duration::ZERO, is_caching: true };
+        let all =
+            vec![route("any", &[]), route("wild", &["*.a.test"]), route("exact", &["x.a.test"]), route("late", &[])];
+        let routes = Routes::new(all, defaults);
+        for (host, expected) in [("x.a.test", "exact"), ("y.a.test", "wild"), ("b.test", "any")] {
+            assert_eq!(routes.rule(&Url::new(host, "/", "").unwrap()).unwrap().site.upstream.authority, expected);
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! The first phase: a request's rule, whether the request bypasses the cache, and its key.
+//!
+//! Every request comes in through [`admit`], be it from the fast path, from hyper, from a peer or from the scheduler.
+//! So no two of them can disagree about a key. Nothing here does I/O.
+
+use std::sync::Arc;
+
+use http::{Uri, request};
+use pannier_crds::url::{Upstream, Url};
+
+use super::request::{CacheRequest, Role};
+use crate::config::{Routes, Rule};
+use crate::policy::key::Key;
+use crate::policy::request::{Bypass, RequestFacts, bypass};
+
+pub enum Admission {
+    Cacheable(CacheRequest),
+    Bypassed(Bypassed),
+}
+
+/// A request that goes to the application without a look at the cache.
+pub struct Bypassed {
+    pub why: Bypass,
+    /// The request's rule, unless no route covers its host.
+    pub rule: Option<Arc<Rule>>,
+    pub upstream: Upstream,
+    pub message: request::Parts,
+}
+
+/// Decides how the cache treats `message`, whose normal form is `url`.
+pub fn admit(routes: &Routes, url: &Url, mut message: request::Parts, has_body: bool, role: Role) -> Admission {
+    let Some(rule) = routes.rule(url).cloned() else {
+        let upstream = routes.defaults.upstream.clone();
+        return Admission::Bypassed(Bypassed { why: Bypass::NoRoute, rule: None, upstream, message });
+    };
+    let is_from_peer = matches!(role, Role::Peer { .. });
+    // A peer has set the host already, and its copy must be made for that host.
+    if !is_from_peer {
+        rule.site.set_host(&mut message.headers);
+    }
+    if let Some(why) = bypass(&message.method, url, &message.headers, has_body, &rule.spec) {
+        let upstream = rule.site.upstream.clone();
+        return Admission::Bypassed(Bypassed { why, rule: Some(rule), upstream, message });
+    }
+
+    let dimension = match &role {
+        Role::Refresh(refreshing) => refreshing.dimension,
+        _ => rule.site.classify(&message.headers),
+    };
+    let key = rule.keying.key(url).in_dimension(dimension);
+    let is_keyed_whole = url.query.is_empty() || key.query() == url.query;
+    let spelling = spelling(&message.uri, url, &key, is_keyed_whole);
+    let mut facts = RequestFacts::new(&message.headers, &rule.spec);
+    // A peer stores what it gets, so it must get the body in the application's own coding.
+    facts.directives.no_transform |= is_from_peer;
+    Admission::Cacheable(CacheRequest { role, rule, message, key, facts, is_keyed_whole, spelling, slice: None })
+}
+
+/// The keyed part of the target as the client spelled it. It is empty if that spelling is the normal form.
+fn spelling(target: &Uri, url: &Url, key: &Key, is_keyed_whole: bool) -> String {
+    let path = target.path();
+    let query = target.query().unwrap_or_default();
+    // The normal form differs in case only within escapes, and no application tells those apart.
+    let is_normal_path = path.eq_ignore_ascii_case(&url.path);
+    let is_normal_query = query.eq_ignore_ascii_case(&url.query);
+    if is_normal_path && (is_normal_query || !is_keyed_whole) {
+        String::new()
+    } else if is_keyed_whole {
+        format!("{path}?{query}")
+    } else {
+        format!("{path}?{}", key.query())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use http::header::HOST;
+
+    use super::*;
+    use crate::engine::fixtures::{admission, cacheable, routes, visitor};
+    use crate::engine::request::Refreshing;
+    use crate::policy::head::Cause;
+    use crate::policy::recipe::Recipe;
+
+    const MOBILE: &str = "{dimensions: [{id: 2, name: mobile, userAgents: ['*Mobile*']}]}";
+
+    fn refresh_in(dimension: u32) -> Role {
+        Role::Refresh(Arc::new(Refreshing { cause: Cause::Warmup, recipe: Recipe::Unrepeatable, dimension }))
+    }
+
+    #[test]
+    fn a_visitor_a_peer_and_a_refresh_get_the_same_key_and_the_same_bypass() {
+        let routes = routes("{hosts: [shop.test], rules: [{bypassCookies: [session], query: {ignore: [utm]}}]}");
+        let expected = routes.key(&Url::parse("http://shop.test/a?id=1").unwrap());
+        for role in [visitor(), Role::Peer { asked_at: 0 }, refresh_in(0)] {
+            assert_eq!(cacheable(&routes, "/a?utm=x&id=1", "", role.clone()).key, expected);
+            for (headers, expected) in [("cookie: session=1", Bypass::Cookie), ("host: other.test", Bypass::NoRoute)] {
+                let admission = admission(&routes, "/a", headers, role.clone());
+                assert!(matches!(admission, Admission::Bypassed(Bypassed { why, .. }) if why == expected), "{headers}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_visitor_is_classified_by_its_user_agent_and_a_refresh_by_its_job() {
+        let routes = routes(MOBILE);
+        assert_eq!(cacheable(&routes, "/", "user-agent: Mobile", visitor()).key.dimension(), 2);
+        assert_eq!(cacheable(&routes, "/", "user-agent: Mobile", refresh_in(0)).key.dimension(), 0);
+        assert_eq!(cacheable(&routes, "/", "", refresh_in(2)).key.dimension(), 2);
+    }
+
+    #[test]
+    fn a_route_that_ignores_the_host_replaces_it_except_for_a_peer() {
+        let routes = routes("{ignoreHost: true}");
+        assert_eq!(cacheable(&routes, "/", "", visitor()).message.headers[HOST], "app");
+        assert_eq!(cacheable(&routes, "/", "", Role::Peer { asked_at: 0 }).message.headers[HOST], "shop.test");
+    }
+
+    #[test]
+    fn only_the_keyed_part_of_an_unusual_spelling_selects_a_variant() {
+        let routes = routes("{rules: [{query: {ignore: [utm]}}]}");
+        for (target, expected) in
+            [("/a%2f?b=%2f", ""), ("/%61?b=1", "/%61?b=1"), ("/a?utm=%61", ""), ("/%61?utm=1&b=1", "/%61?b=1")]
+        {
+            assert_eq!(cacheable(&routes, target, "", visitor()).spelling, expected, "{target}");
+        }
+    }
+}

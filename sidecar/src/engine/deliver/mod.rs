@@ -1,0 +1,108 @@
+//! The sixth phase, and the one way out of the engine.
+//!
+//! A cached page gets its header fields, and then the request's conditions, range and coding are applied, in that order.
+//! Every response to a visitor then gets the route's header changes, and the headers that say what the cache did.
+
+mod content;
+mod direct;
+mod fields;
+pub mod partial;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use http::header::RANGE;
+use http::{Method, Response};
+
+pub use self::direct::DirectHit;
+use super::compress::Compressor;
+use super::lookup::Usable;
+use super::peer_copy;
+use super::report::Outcome;
+use super::request::{CacheRequest, Role};
+use super::source::{Fields, Page, PageContent, Source, Sourced};
+use crate::body::{self, Body};
+use crate::config::Rule;
+use crate::origin::Origin;
+use crate::policy::{conditional, range};
+
+#[derive(Clone)]
+pub struct Delivery {
+    /// Supplies the rest of a body that the store fails to give.
+    pub(super) origin: Arc<Origin>,
+    pub(super) compressor: Compressor,
+}
+
+impl Delivery {
+    /// Makes the response to a request that was admitted to the cache.
+    pub fn deliver(&self, request: &CacheRequest, sourced: Sourced) -> Response<Body> {
+        let mut response = match sourced.source {
+            Source::Cached(page) => self.page(request, page),
+            Source::Unstored(response) => response,
+        };
+        match request.role {
+            Role::Visitor(_) => {
+                request.rule.header_changes.apply(response.headers_mut());
+                sourced.outcome.mark(&mut response);
+            }
+            Role::Peer { .. } => peer_copy::mark_outcome(sourced.outcome, response.headers_mut()),
+            Role::Subrequest | Role::Refresh(_) => {}
+        }
+        response
+    }
+
+    /// The bytes that [`Self::deliver`] and hyper would send for a hit, if they can be had without either.
+    pub fn direct(&self, request: &CacheRequest, usable: Usable) -> Option<DirectHit> {
+        let headers = &request.message.headers;
+        if headers.keys().any(|name| name == RANGE || conditional::is_condition(name)) {
+            return None;
+        }
+        let compressed = self.compressor.best_ready(request, &usable.found.entry);
+        DirectHit::new(request, usable, compressed)
+    }
+
+    fn page(&self, request: &CacheRequest, page: Page) -> Response<Body> {
+        let Page { head, length, fields, content } = page;
+        let headers = &request.message.headers;
+        let is_get = request.message.method == Method::GET;
+        // The application has had its say on the conditions of a request that it has just answered.
+        let is_judged = matches!(fields, Fields::Fetched(_));
+        let mut response = fields::bodiless(request, &head, length, fields);
+
+        if !is_judged && conditional::is_not_modified(headers, &head) {
+            fields::turn_into_not_modified(headers, &head, &mut response);
+            return response;
+        }
+
+        let is_seekable = is_get && !matches!(content, PageContent::Arriving { .. });
+        let ranges = length.filter(|_| is_seekable).and_then(|length| range::requested(headers, &head, length));
+        if let (Some(ranges), Some(length)) = (ranges, length) {
+            let read = content::parts(&self.origin, request, head, content);
+            return partial::response(response.into_parts().0.headers, length, &ranges, read);
+        }
+
+        let compressed = match &content {
+            PageContent::Stored { entry, .. } => self.compressor.best_ready(request, entry),
+            PageContent::Arriving { .. } | PageContent::Sliced(_) => None,
+        };
+        if let Some(compressed) = &compressed {
+            compressed.coding.apply(response.headers_mut(), compressed.bytes.len());
+        }
+        *response.body_mut() = match compressed {
+            _ if !is_get => Body::default(),
+            Some(compressed) => body::full(compressed.bytes),
+            None => content::whole(&self.origin, request, head, length, content),
+        };
+        response
+    }
+}
+
+/// Makes the response to a visitor's request that bypassed the cache.
+pub fn passed(rule: Option<&Rule>, mut response: Response<Body>, outcome: Outcome) -> Response<Body> {
+    if let Some(rule) = rule {
+        rule.header_changes.apply_to_bypassed(response.headers_mut());
+    }
+    outcome.mark(&mut response);
+    response
+}

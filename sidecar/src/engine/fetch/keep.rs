@@ -1,0 +1,248 @@
+//! What is stored of a response that has just been fetched, and what that response makes of the page's older copy.
+
+use std::sync::Arc;
+
+use http::header::SET_COOKIE;
+use http::{HeaderMap, Response, StatusCode};
+use hyper::body::Body as _;
+
+use super::fetched::Fetched;
+use super::pump;
+use crate::body::Body;
+use crate::clock;
+use crate::engine::compress::{self, Compressor};
+use crate::engine::discovery::Discovery;
+use crate::engine::flights::{FetchPermit, FetchResult};
+use crate::engine::invalidate::Invalidator;
+use crate::engine::lookup::Lookup;
+use crate::engine::report::Activity;
+use crate::engine::request::CacheRequest;
+use crate::engine::source::{Fields, Page, PageContent, Source};
+use crate::policy::cache_control::Directives;
+use crate::policy::coding::Coding;
+use crate::policy::head::{Cause, Head, Timing};
+use crate::policy::recipe::Recipe;
+use crate::policy::storable::{self, Refusal};
+use crate::policy::vary::Variant;
+use crate::policy::{range, slice};
+use crate::store::{Fill, Found, Store, Ticket, Verdict};
+
+pub struct Keeper {
+    pub(in crate::engine) store: Arc<Store>,
+    pub(in crate::engine) compressor: Compressor,
+    pub(in crate::engine) invalidator: Invalidator,
+    pub(in crate::engine) discovery: Arc<Discovery>,
+    pub(in crate::engine) activity: Arc<Activity>,
+}
+
+impl Keeper {
+    /// Stores the response if it may be stored, and otherwise says why not.
+    pub(super) async fn keep(
+        &self,
+        request: &CacheRequest,
+        lookup: Lookup,
+        fetched: Fetched,
+        permit: FetchPermit,
+    ) -> (Source, Result<(), Refusal>) {
+        let refusal = match self.begin_fill(request, &lookup, &fetched) {
+            Ok((fill, head)) => {
+                let page = Box::pin(self.fill(request, fill, head, fetched.into_response(), permit)).await;
+                return (Source::Cached(page), Ok(()));
+            }
+            Err(refusal) => refusal,
+        };
+        // After a purge, the waiting requests get no result. So they look again, and one of them fetches anew.
+        if refusal != Refusal::Purged {
+            permit.finish(FetchResult::Unshared);
+        }
+        let old = lookup.found.map(|found| found.entry);
+        if withdraws(request, &fetched.response, refusal, old.as_ref().map(|old| &*old.head)) {
+            // A refresh stands for every visitor, so its answer applies to every variant.
+            if request.refreshing().is_some() {
+                self.invalidator.drop_page(&request.key);
+            } else if let Some(old) = old {
+                self.store.forget(&old);
+            }
+        }
+        (Source::Unstored(fetched.into_response()), Err(refusal))
+    }
+
+    /// Applies a 304 to the stored response that it confirms.
+    pub(super) fn renew(
+        &self,
+        request: &CacheRequest,
+        ticket: Ticket,
+        found: Found,
+        not_modified: &Fetched,
+        permit: FetchPermit,
+    ) -> Page {
+        let old = &found.entry.head;
+        let update = not_modified.response.headers();
+        let headers = old.updated_headers(update);
+        let mut head = self.new_head(request, old.status, &headers, not_modified.timing, old.variant.clone());
+        head.provenance.refreshed_by.get_or_insert(Cause::User);
+        head.provenance.recipe.clone_from(&old.provenance.recipe);
+        head.provenance.first_requested = old.provenance.first_requested.or(Some(old.timing.requested));
+        head.provenance.is_origin_timed |= old.provenance.is_origin_timed;
+
+        let keeps_variant = request.selector().variant(&headers).is_some_and(|new| new.varies_like(&old.variant));
+        let is_storable =
+            keeps_variant && storable::check(&head, &headers, &request.facts, request.rule.supplied).is_ok();
+        let entry = Arc::new(found.entry.with_head(head));
+        if is_storable {
+            self.store.renew(ticket, &found.entry, &entry);
+        } else {
+            self.store.forget(&found.entry);
+        }
+        let is_shared = is_storable && request.others_can_use(&entry.head);
+        permit.finish(if is_shared { FetchResult::Renewed } else { FetchResult::Unshared });
+
+        let set_cookies = update.get_all(SET_COOKIE).iter().cloned().collect();
+        Page { fields: Fields::Stored { set_cookies }, ..Page::stored(Found { entry, ..found }) }
+    }
+
+    /// Makes room in the store for the response, unless something forbids storing it.
+    fn begin_fill(
+        &self,
+        request: &CacheRequest,
+        lookup: &Lookup,
+        fetched: &Fetched,
+    ) -> Result<(Fill, Arc<Head>), Refusal> {
+        let response = &fetched.response;
+        // Most responses that are not stored say so, and their headers need not be copied first.
+        storable::is_allowed(&Directives::of_response(response.headers()))?;
+        // A slice is stored as a 200 that keeps its `Content-Range`. Any other answer is about the whole page.
+        let slice = request.slice.filter(|_| response.status() == StatusCode::PARTIAL_CONTENT);
+        let (key, status) = match slice {
+            Some(_) => (request.key.clone(), StatusCode::OK),
+            None => (request.key.whole(), response.status()),
+        };
+        let variant = match request.refreshing() {
+            Some(refreshing) => request.selector().own_variant(response.headers(), refreshing.recipe.canonical()),
+            None => request.selector().variant(response.headers()),
+        };
+        let variant = variant.ok_or(Refusal::VaryAll)?;
+        let mut head = self.new_head(request, status, response.headers(), fetched.timing, variant);
+        if lookup.found.is_some() {
+            head.provenance.refreshed_by.get_or_insert(Cause::User);
+        }
+        if let Some(copy) = &fetched.copy {
+            head.provenance.first_requested = Some(copy.first_requested);
+            head.provenance.is_origin_timed |= copy.is_origin_timed;
+        }
+
+        storable::check(&head, response.headers(), &request.facts, request.rule.supplied)?;
+        if slice.is_some_and(|index| !slice::is_storable(&head, index, fetched.length())) {
+            return Err(Refusal::Partial);
+        }
+        if !request.may_fill() {
+            return Err(Refusal::Request);
+        }
+        if !request.is_keyed_whole {
+            return Err(Refusal::IgnoredQuery);
+        }
+        if self.store.judge(lookup.ticket, &request.key, Some(&head)) == Verdict::Purged {
+            return Err(Refusal::Purged);
+        }
+        let head = Arc::new(head);
+        let fill = Fill::begin(&self.store, lookup.ticket, key, Arc::clone(&head), fetched.length());
+        let fill = fill.ok_or(Refusal::NoRoom)?;
+        self.activity.note_stored(&request.key, &head.provenance.recipe);
+        Ok((fill, head))
+    }
+
+    /// The head to store for a response to `request`, with a record of how the response was asked for.
+    fn new_head(
+        &self,
+        request: &CacheRequest,
+        status: StatusCode,
+        received: &HeaderMap,
+        timing: Timing,
+        variant: Variant,
+    ) -> Head {
+        let mut head = Head::new(status, received, timing, variant);
+        head.provenance.recipe = match request.refreshing() {
+            Some(refreshing) => refreshing.recipe.clone(),
+            None => Recipe::of_visitor(request.selector(), &head.variant.names, request.key.dimension() > 0),
+        };
+        head.provenance.refreshed_by = request.refreshing().map(|refreshing| refreshing.cause);
+        head.provenance.is_discovered = self.discovery.lists(&request.key);
+        head.provenance.is_origin_timed |= request.facts.is_personal;
+        head
+    }
+
+    /// Starts moving the response's body into `fill`, and returns the page that reads from there.
+    async fn fill(
+        &self,
+        request: &CacheRequest,
+        fill: Fill,
+        head: Arc<Head>,
+        response: Response<Body>,
+        mut permit: FetchPermit,
+    ) -> Page {
+        let feed = fill.feed();
+        let length = feed.length();
+        let is_shared = request.others_can_use(&head) && !storable::is_live(&head, length, clock::now());
+        permit.announce(match is_shared {
+            true => FetchResult::Filling(Arc::clone(&head), feed.clone()),
+            false => FetchResult::Unshared,
+        });
+        let tap = feed.tap();
+        let (parts, body) = response.into_parts();
+        let overflow = if body.is_end_stream() {
+            fill.finish().await;
+            None
+        } else {
+            // A refresh names no coding, but the browsers that come after it will.
+            let coding = compress::wanted_by(request).next().or(request.refreshing().map(|_| Coding::Brotli));
+            let compressor = self.compressor.clone();
+            Some(pump::start(body, fill, move |entry| {
+                if feed.had_no_room() {
+                    permit.announce(FetchResult::Unshared);
+                }
+                drop(permit);
+                if let (Some(entry), Some(coding)) = (entry, coding) {
+                    compressor.request(&entry, coding);
+                }
+            }))
+        };
+        Page { head, length, fields: Fields::Fetched(parts), content: PageContent::Arriving { tap, overflow } }
+    }
+}
+
+/// Whether a response that was refused shows that the public page is gone, has changed, or is no longer to be cached.
+fn withdraws(request: &CacheRequest, response: &Response<Body>, refusal: Refusal, old: Option<&Head>) -> bool {
+    let is_withdrawn = match response.status() {
+        StatusCode::PARTIAL_CONTENT => old.is_some_and(|old| !range::agrees(old, response.headers())),
+        StatusCode::NOT_MODIFIED => false,
+        // Instant mode serves a page however old, so nothing else would ever end the page's life.
+        _ if request.rule.supplied.is_instant => !matches!(refusal, Refusal::Purged | Refusal::Request),
+        status if status.is_server_error() || storable::is_about_the_request(status) => false,
+        _ => matches!(refusal, Refusal::NoStore | Refusal::Private | Refusal::Status),
+    };
+    is_withdrawn && request.is_keyed_whole && !request.facts.is_personal
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::fixtures::{cacheable, routes, visitor};
+
+    #[test]
+    fn only_an_anonymous_request_s_answer_about_the_page_withdraws_the_stored_copy() {
+        for (spec, lines, status, refusal, expected) in [
+            ("{}", "", 200, Refusal::Private, true),
+            ("{}", "", 403, Refusal::Status, true),
+            ("{}", "cookie: id=ann", 200, Refusal::Private, false),
+            ("{}", "", 200, Refusal::SetCookie, false),
+            ("{}", "", 503, Refusal::Status, false),
+            ("{}", "", 429, Refusal::Status, false),
+            ("{rules: [{mode: Instant}]}", "", 503, Refusal::Status, true),
+            ("{rules: [{mode: Instant}]}", "", 200, Refusal::Purged, false),
+        ] {
+            let request = cacheable(&routes(spec), "/", lines, visitor());
+            let response = Response::builder().status(status).body(Body::default()).unwrap();
+            assert_eq!(withdraws(&request, &response, refusal, None), expected, "{spec} {lines} {status} {refusal:?}");
+        }
+    }
+}

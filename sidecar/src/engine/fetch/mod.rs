@@ -1,0 +1,107 @@
+//! The fourth phase: a request's own trip to a peer or to the application, and what becomes of the response.
+
+mod fetched;
+mod keep;
+mod peer;
+mod pump;
+
+use std::sync::Arc;
+
+use http::StatusCode;
+use http::header::RANGE;
+
+use self::fetched::Fetched;
+pub use self::keep::Keeper;
+use super::flights::{FetchPermit, FetchResult, FlightId, Flights};
+use super::local;
+use super::lookup::Lookup;
+use super::report::Outcome;
+use super::request::CacheRequest;
+use super::source::Sourced;
+use crate::body::Body;
+use crate::clock;
+use crate::origin::{Origin, OriginError};
+use crate::peers::Peers;
+use crate::policy::head::{Head, Timing};
+use crate::policy::{conditional, range, slice};
+use crate::store::Store;
+
+pub struct Fetcher {
+    pub(super) store: Arc<Store>,
+    pub(super) origin: Arc<Origin>,
+    pub(super) peers: Arc<Peers>,
+    pub(super) flights: Arc<Flights>,
+    pub(super) keeper: Keeper,
+}
+
+impl Fetcher {
+    /// Fetches or revalidates the page, and tells the requests that wait on `permit` what they can have of it.
+    pub async fn fetch(&self, request: &CacheRequest, mut lookup: Lookup, permit: FetchPermit) -> Sourced {
+        let why = lookup.why_forward(request);
+        let may_revalidate = request.may_fill() && request.is_keyed_whole;
+        let stored = lookup.found.as_ref().map(|found| &*found.entry.head);
+        let validated = stored.filter(|head| may_revalidate && head.has_validator());
+        let is_revalidation = validated.is_some();
+
+        let mut sent = match self.ask_owner(request).await {
+            Some(copy) => Ok(copy),
+            None => self.send(request, validated).await,
+        };
+        if let Ok(fetched) = &sent
+            && fetched.response.status() == StatusCode::NOT_MODIFIED
+            && let Some(found) = lookup.found.take_if(|_| is_revalidation)
+        {
+            if conditional::confirms(fetched.response.headers(), &found.entry.head) {
+                let page = self.keeper.renew(request, lookup.ticket, found, fetched, permit);
+                return Sourced::cached(page, Outcome::Revalidated(why));
+            }
+            sent = Box::pin(self.send(request, None)).await;
+        }
+
+        let status = sent.as_ref().ok().map(|fetched| fetched.response.status());
+        if let Some(stale) = lookup.fall_back(&self.store, request, status) {
+            permit.finish(FetchResult::Failed(status));
+            return stale;
+        }
+        match sent {
+            Ok(fetched) => {
+                let (source, stored) = self.keeper.keep(request, lookup, fetched, permit).await;
+                Sourced { source, outcome: Outcome::Fetched(why, stored) }
+            }
+            Err(error) => {
+                permit.finish(FetchResult::Failed(None));
+                Sourced::unstored(local::unreachable(request.upstream(), error), Outcome::Unreachable)
+            }
+        }
+    }
+
+    /// The copy of the replica that owns the page, if the route is shared and that replica has one to give.
+    async fn ask_owner(&self, request: &CacheRequest) -> Option<Fetched> {
+        if !peer::may_ask(request) || self.expects_unshared(request) {
+            return None;
+        }
+        Box::pin(peer::ask(request, &self.peers, &self.store, &self.origin)).await
+    }
+
+    /// Asks the application. With a `validated` response, the request is conditional on that response's validators.
+    async fn send(&self, request: &CacheRequest, validated: Option<&Head>) -> Result<Fetched, OriginError> {
+        let mut message = request.message.clone();
+        let is_conditional = message.headers.keys().any(conditional::is_condition);
+        // A 304 to the client's own conditions would leave the cache empty for as long as clients keep their copies.
+        let expects_to_store = || request.may_fill() && !request.facts.is_personal && !self.expects_unshared(request);
+        if validated.is_some() || (is_conditional && expects_to_store()) {
+            conditional::set_validators(&mut message.headers, validated);
+        }
+        if let Some(span) = request.slice.and_then(|index| range::field(slice::span(index))) {
+            message.headers.insert(RANGE, span);
+        }
+        let requested = clock::now();
+        let response = self.origin.send(request.upstream(), message, Body::default(), request.caller()).await?;
+        Ok(Fetched { response, timing: Timing { requested, received: clock::now() }, copy: None })
+    }
+
+    /// Whether the last response to such a request was of no use to other requests.
+    fn expects_unshared(&self, request: &CacheRequest) -> bool {
+        self.flights.is_unshared(&FlightId::expected(&self.store, request))
+    }
+}

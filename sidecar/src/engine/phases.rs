@@ -1,0 +1,136 @@
+//! A request's phases, in order.
+//!
+//! 1. [Admit](super::admit): find the request's rule, decide whether it bypasses the cache, and make its key.
+//!    A request that bypasses is [passed](super::pass) to the application, and goes on at the last phase.
+//! 2. [Look up](super::lookup): ask RAM, and then the disk.
+//! 3. [Collapse](super::collapse): wait for a fetch of the same page, or lead one.
+//!    A request for a range goes through [slices](super::slices), each of which takes these phases for itself.
+//! 4. [Fetch](super::fetch): ask a peer or the application, and store what may be stored.
+//! 5. [Follow up](super::refresh): have a stale or popular page fetched again behind the request.
+//! 6. [Deliver](super::deliver): apply the request's conditions, range and coding, and the route's header changes.
+//! 7. [Report](super::report): count the outcome, and note why a response was not stored.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use http::{Response, StatusCode, request};
+use pannier_crds::url::Url;
+
+use super::admit::{Admission, admit};
+use super::collapse::Collapser;
+use super::deliver::{self, Delivery, DirectHit};
+use super::local;
+use super::lookup::{self, Lookup};
+use super::pass::Passer;
+use super::refresh::Refresher;
+use super::report::Activity;
+use super::request::{CacheRequest, Role};
+use super::slices::Slicer;
+use super::source::Sourced;
+use crate::body::Body;
+use crate::clock;
+use crate::config::Routing;
+use crate::origin::Caller;
+use crate::store::Store;
+
+/// Answers the requests of visitors and of peers.
+pub struct Pipeline {
+    pub(super) routing: Arc<Routing>,
+    pub(super) store: Arc<Store>,
+    pub(super) passer: Passer,
+    pub(super) collapser: Collapser,
+    pub(super) slicer: Arc<Slicer>,
+    pub(super) refresher: Arc<Refresher>,
+    pub(super) delivery: Delivery,
+    pub(super) activity: Arc<Activity>,
+}
+
+/// A visitor's request that has been through the first phase, which has no effects.
+pub struct Admitted {
+    url: Url,
+    began: Instant,
+    admission: Admission,
+}
+
+impl Pipeline {
+    /// Admits a visitor's request. `message` is ready to be forwarded as it is, and `url` is its normal form.
+    pub fn admit(&self, url: Url, message: request::Parts, has_body: bool, caller: &Arc<Caller>) -> Admitted {
+        let began = Instant::now();
+        let role = Role::Visitor(Arc::clone(caller));
+        let admission = admit(&self.routing.borrow(), &url, message, has_body, role);
+        Admitted { url, began, admission }
+    }
+
+    /// The fast path: all the phases of a GET whose whole response is in RAM, with nothing to wait for.
+    /// If this returns `None` it has had no effect, and the request is for [`Self::answer`].
+    pub fn direct_hit(&self, admitted: &Admitted) -> Option<DirectHit> {
+        let Admission::Cacheable(request) = &admitted.admission else { return None };
+        let hit = self.delivery.direct(request, lookup::in_ram(&self.store, request)?)?;
+        self.refresher.note_hit(request, hit.entry());
+        self.activity.count(Some(&request.rule), hit.outcome(), admitted.began);
+        Some(hit)
+    }
+
+    /// Takes a visitor's request through the remaining phases. `caller` is the one that it was admitted with.
+    pub async fn answer(&self, admitted: Admitted, body: Body, caller: &Arc<Caller>) -> Response<Body> {
+        let Admitted { url, began, admission } = admitted;
+        let (rule, response, outcome) = match admission {
+            Admission::Cacheable(request) => {
+                let sourced = self.find(&request).await;
+                let outcome = sourced.outcome;
+                let response = self.delivery.deliver(&request, sourced);
+                (Some(request.rule), response, outcome)
+            }
+            Admission::Bypassed(bypassed) => {
+                let rule = bypassed.rule.clone();
+                let (response, outcome) = Box::pin(self.passer.pass(&url, bypassed, body, caller)).await;
+                let response = deliver::passed(rule.as_deref(), response, outcome);
+                (rule, response, outcome)
+            }
+        };
+        self.activity.count(rule.as_deref(), outcome, began);
+        self.activity.note_refusal(&url, outcome, response.status());
+        outcome.record_on_span(rule.as_deref());
+        response
+    }
+
+    /// Answers another replica of `route`, which asks for a copy of a page that this replica owns.
+    pub async fn answer_peer(&self, route: &str, url: Url, message: request::Parts) -> Response<Body> {
+        let role = Role::Peer { asked_at: clock::now() };
+        let request = match admit(&self.routing.borrow(), &url, message, false, role) {
+            Admission::Cacheable(request) if request.rule.site.is_shared && request.rule.site.route == route => request,
+            _ => return local::text(StatusCode::MISDIRECTED_REQUEST, "pannier: this replica does not cache that page"),
+        };
+        let sourced = self.find(&request).await;
+        sourced.outcome.record_on_span(Some(&request.rule));
+        self.delivery.deliver(&request, sourced)
+    }
+
+    /// Phases 2 to 5, which find what the response is made of.
+    async fn find(&self, request: &CacheRequest) -> Sourced {
+        let sourced = match lookup::in_ram(&self.store, request) {
+            Some(usable) => usable.into(),
+            // The future is boxed so that a hit does not pay for the size of a miss.
+            None => Box::pin(self.find_beyond_ram(request)).await,
+        };
+        self.refresher.follow_up(request, &sourced);
+        sourced
+    }
+
+    async fn find_beyond_ram(&self, request: &CacheRequest) -> Sourced {
+        // The disk is not asked for a page that keeps proving uncacheable.
+        if let Some(permit) = self.collapser.permit_if_uncacheable(request) {
+            return self.collapser.fetch_with(request, Lookup::skipped(&self.store), permit).await;
+        }
+        let mut lookup = Box::pin(Lookup::of(&self.store, request)).await;
+        if let Some(sourced) = lookup.answer_without_fetch(request) {
+            return sourced;
+        }
+        if lookup.found.is_none()
+            && let Some(sourced) = Box::pin(self.slicer.answer_range(request)).await
+        {
+            return sourced;
+        }
+        Box::pin(self.collapser.fetch_or_wait(request, lookup)).await
+    }
+}

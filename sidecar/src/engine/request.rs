@@ -1,0 +1,125 @@
+//! A request that may use the cache, and who is making it. This is data only: the phases act on it.
+
+use std::sync::Arc;
+
+use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
+use http::{Method, request};
+use pannier_crds::url::Upstream;
+
+use crate::clock::{self, Millis};
+use crate::config::Rule;
+use crate::origin::Caller;
+use crate::policy::freshness::{Standing, may_share};
+use crate::policy::head::{Cause, Head};
+use crate::policy::key::Key;
+use crate::policy::recipe::Recipe;
+use crate::policy::request::RequestFacts;
+use crate::policy::vary::VariantSelector;
+use crate::store::Entry;
+
+/// Who is asking.
+#[derive(Clone)]
+pub enum Role {
+    /// A client on the proxy port, whose connection waits for the response.
+    Visitor(Arc<Caller>),
+    /// The engine, on a visitor's behalf and with the visitor's headers. It asks for a slice, for the rest of a body, or
+    /// for a newer copy of a page that the visitor was served stale.
+    Subrequest,
+    /// Another replica, which asked at this time for a copy to keep.
+    Peer { asked_at: Millis },
+    /// A job of the scheduler, whose request is made from a recipe.
+    Refresh(Arc<Refreshing>),
+}
+
+/// What a job of the scheduler says of its request.
+pub struct Refreshing {
+    pub cause: Cause,
+    pub recipe: Recipe,
+    pub dimension: u32,
+}
+
+/// A GET or HEAD that has been admitted to the cache.
+#[derive(Clone)]
+pub struct CacheRequest {
+    pub role: Role,
+    pub rule: Arc<Rule>,
+    /// The method, target and headers, as the application would get them.
+    pub message: request::Parts,
+    pub key: Key,
+    pub facts: RequestFacts,
+    /// Whether the key holds the whole query. Only then is the response to this request the key's page.
+    pub is_keyed_whole: bool,
+    /// See [`VariantSelector::spelling`].
+    pub spelling: String,
+    /// The index of the slice that this request is for, if it is not for the whole page. `key` is then the slice's.
+    pub slice: Option<u64>,
+}
+
+impl CacheRequest {
+    /// A GET of the same page with no range and no condition, for which no client's connection waits.
+    pub fn subrequest(&self) -> Self {
+        let mut subrequest = self.clone();
+        if let Role::Visitor(_) = subrequest.role {
+            subrequest.role = Role::Subrequest;
+        }
+        subrequest.message.method = Method::GET;
+        for name in [IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_RANGE, RANGE] {
+            subrequest.message.headers.remove(name);
+        }
+        subrequest
+    }
+
+    /// The client's connection, which is sent the application's interim responses.
+    pub fn caller(&self) -> Option<&Arc<Caller>> {
+        if let Role::Visitor(caller) = &self.role { Some(caller) } else { None }
+    }
+
+    pub fn is_from_peer(&self) -> bool {
+        matches!(self.role, Role::Peer { .. })
+    }
+
+    pub fn refreshing(&self) -> Option<&Refreshing> {
+        if let Role::Refresh(refreshing) = &self.role { Some(refreshing) } else { None }
+    }
+
+    pub fn selector(&self) -> VariantSelector<'_> {
+        VariantSelector {
+            headers: &self.message.headers,
+            spelling: &self.spelling,
+            is_classified: !self.rule.site.dimensions.is_empty(),
+        }
+    }
+
+    pub fn upstream(&self) -> &Upstream {
+        self.rule.site.upstream_for(&self.key)
+    }
+
+    /// How fresh `entry` is for this request at this moment.
+    pub fn standing<'a>(&'a self, entry: &'a Entry) -> Standing<'a> {
+        Standing::new(&entry.head, entry.expired_at(), &self.facts, self.rule.supplied, clock::now())
+    }
+
+    /// Whether the response to this request can be stored, as far as the request decides.
+    pub fn may_fill(&self) -> bool {
+        self.message.method == Method::GET && !self.facts.directives.no_store
+    }
+
+    /// Whether the response to this request says anything about what other requests for the page would get.
+    pub fn is_typical(&self) -> bool {
+        self.may_fill() && self.is_keyed_whole && !self.message.headers.contains_key(RANGE)
+    }
+
+    /// Whether this request can be answered with a response that has just been fetched for another request.
+    pub fn can_use(&self, head: &Head) -> bool {
+        self.suits(head, &self.facts)
+    }
+
+    /// Whether a request like this one, but with no cache directives of its own, could be answered with the response.
+    pub fn others_can_use(&self, head: &Head) -> bool {
+        self.suits(head, &self.facts.without_directives())
+    }
+
+    fn suits(&self, head: &Head, facts: &RequestFacts) -> bool {
+        may_share(head, facts) && Standing::new(head, None, facts, self.rule.supplied, clock::now()).is_servable()
+    }
+}
