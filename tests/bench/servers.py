@@ -52,7 +52,8 @@ def origin(home: Path, port: int, _upstream: int, _settings: Settings) -> str:
     return nginx_command(home, 1, f"server {{ listen 127.0.0.1:{port}; root {home}; {files} {others} }}")
 
 
-def pannier(home: Path, port: int, upstream: int, settings: Settings) -> str:
+def pannier(home: Path, port: int, upstream: int, settings: Settings, variable: str = "PANNIER") -> str:
+    """The environment variable of that name holds the path of the binary."""
     flags = f"--listen 127.0.0.1:{port} --admin-listen 127.0.0.1:0 --data-dir {home}/data"
     if settings.rules:
         rules = [{"match": {"pathPrefix": f"/section{n}/"}, "ttl": "1m"} for n in range(settings.rules)]
@@ -60,7 +61,12 @@ def pannier(home: Path, port: int, upstream: int, settings: Settings) -> str:
         flags += f" --routes {home}/routes.json"
     flags += f" --memory {settings.ram_mib}Mi" if settings.ram_mib else ""
     flags += f" --disk {settings.disk_gib}Gi" if settings.disk_gib else ""
-    return f"{os.environ['PANNIER']} serve --upstream http://127.0.0.1:{upstream} {flags}"
+    return f"{os.environ[variable]} serve --upstream http://127.0.0.1:{upstream} {flags}"
+
+
+def baseline(home: Path, port: int, upstream: int, settings: Settings) -> str:
+    """Another build of Pannier, such as the last release, to measure a change against."""
+    return pannier(home, port, upstream, settings, "PANNIER_BASELINE")
 
 
 def nginx(home: Path, port: int, upstream: int, settings: Settings) -> str:
@@ -129,6 +135,8 @@ def ats(home: Path, port: int, upstream: int, settings: Settings) -> str:
 
 
 CACHES: dict[str, Command] = {cache.__name__: cache for cache in [pannier, nginx, nginx_sendfile, ats, varnish]}
+if "PANNIER_BASELINE" in os.environ:
+    CACHES["baseline"] = baseline
 
 
 class Server:
