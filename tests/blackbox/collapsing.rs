@@ -6,11 +6,9 @@ use tokio::net::TcpStream;
 
 use crate::{FRESH, MIB, STALE, start};
 
-/// Sends a request for `/`, and gives the sidecar the time to take it up: that of a purge's trip to the disk.
+/// Sends a request for `/`, and does not wait for the response.
 async fn ask(proxy: Client, headers: &str) -> TcpStream {
-    let stream = proxy.raw(&format!("GET / HTTP/1.1\r\nHost: shop.test\r\n{headers}\r\n")).await;
-    proxy.purge("/never-requested", "hard").await;
-    stream
+    proxy.raw(&format!("GET / HTTP/1.1\r\nHost: shop.test\r\n{headers}\r\n")).await
 }
 
 #[tokio::test]
@@ -42,6 +40,7 @@ async fn waiters_share_a_fetch_or_a_revalidation_whose_client_left_before_its_he
         hold.reached.await.unwrap();
         drop(leader);
         let waiters = join_all((0..20).map(|_| ask(cache.proxy, ""))).await;
+        cache.until_waiting(20).await;
         hold.release.send(()).unwrap();
         for mut waiter in waiters {
             read_until(&mut waiter, "render 1").await;
@@ -88,6 +87,7 @@ async fn requests_for_what_proves_uncacheable_do_not_queue_until_it_is_cacheable
         let _leader = ask(cache.proxy, "").await;
         hold.reached.await.unwrap();
         let _waiters = join_all((0..5).map(|_| ask(cache.proxy, ""))).await;
+        cache.until_waiting(5).await;
         // One of them is held in its turn, and none of the others waits for that.
         let _second = origin.hold(Stage::Head);
         hold.release.send(()).unwrap();
@@ -134,12 +134,13 @@ async fn waiters_fall_back_on_the_stale_page_without_asking_a_failing_applicatio
     origin.respond_with("status: 503");
     let hold = origin.hold(Stage::Head);
     let waiters = join_all((0..10).map(|_| ask(cache.proxy, ""))).await;
+    // One of the ten leads the fetch.
+    cache.until_waiting(9).await;
     hold.release.send(()).unwrap();
     for mut waiter in waiters {
         read_until(&mut waiter, "render 1").await;
     }
-    // One that the sidecar takes up late asks for itself.
-    assert!(origin.requests() < 6, "{}", origin.requests());
+    assert_eq!(origin.requests(), 2);
 }
 
 #[tokio::test]

@@ -55,9 +55,11 @@ async fn a_refresh_that_cannot_be_kept_evicts_unless_stale_if_error_covers_it() 
     let (origin, cache) = start_with_route("", "{rules: [{mode: Instant, ttl: 0s, staleIfError: 1h}]}").await;
     cache.proxy.get("/", "").await;
     origin.respond_with("status: 503");
-    while origin.requests() < 4 {
+    eventually("three failed refreshes", async || {
         assert_eq!(cache.proxy.get("/", "").await, "hit render 1");
-    }
+        origin.requests() >= 4
+    })
+    .await;
 }
 
 #[tokio::test]

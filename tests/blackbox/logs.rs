@@ -7,11 +7,6 @@ use serde_json::{Value, json};
 
 use crate::{FRESH, MIB, start};
 
-async fn metric(cache: &Sidecar, series: &str) -> Option<f64> {
-    let text = cache.admin.send("GET", "/metrics", "").await.body;
-    text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
-}
-
 #[tokio::test]
 async fn the_json_log_has_a_line_for_each_request_and_each_purge() {
     let (_origin, mut cache) = start(FRESH, "--log-format json --access-log").await;
@@ -56,23 +51,23 @@ async fn the_metrics_follow_requests_evictions_and_routes() {
     for (series, expected) in
         [(hits, 1.0), ("pannier_origin_duration_seconds_count", 300.0), (r#"pannier_purges_total{via="Tavern"}"#, 1.0)]
     {
-        assert_eq!(metric(&cache, series).await, Some(expected), "{series}");
+        assert_eq!(cache.metric(series).await, Some(expected), "{series}");
     }
-    assert!(metric(&cache, r#"pannier_evictions_total{tier="memory"}"#).await > Some(0.0));
+    assert!(cache.metric(r#"pannier_evictions_total{tier="memory"}"#).await > Some(0.0));
 
     for (text, rejected) in [("[".into(), 1.0), (route("new"), 0.0)] {
         std::fs::write(cache.dir.path().join("r"), text).unwrap();
         eventually("the reload", async || {
-            metric(&cache, r#"pannier_config_rejected{config="routes"}"#).await == Some(rejected)
+            cache.metric(r#"pannier_config_rejected{config="routes"}"#).await == Some(rejected)
         })
         .await;
     }
-    assert_eq!(metric(&cache, hits).await, None);
+    assert_eq!(cache.metric(hits).await, None);
 }
 
 #[tokio::test]
 async fn the_metrics_show_a_disk_that_cannot_be_used() {
     let cache = Sidecar::with(&Origin::start(FRESH).await, "", &[("data", "a file in its place")], "").await;
-    eventually("the fault", async || metric(&cache, "pannier_disk_faults_total").await > Some(0.0)).await;
-    assert_eq!(metric(&cache, "pannier_disk_out_of_use").await, Some(1.0));
+    eventually("the fault", async || cache.metric("pannier_disk_faults_total").await > Some(0.0)).await;
+    assert_eq!(cache.metric("pannier_disk_out_of_use").await, Some(1.0));
 }

@@ -118,6 +118,26 @@ async fn a_purged_page_does_not_stand_in_for_a_dead_origin() {
 }
 
 #[tokio::test]
+async fn a_page_that_is_purged_during_a_failing_fetch_does_not_stand_in_for_it() {
+    for (is_purged, expected) in [(false, 200), (true, 503)] {
+        let (origin, cache) = start("cache-control: max-age=600, stale-if-error=600", "").await;
+        cache.proxy.get("/", "").await;
+        cache.proxy.purge("/", "soft").await;
+        origin.respond_with("status: 503");
+        let hold = origin.hold(Stage::Head);
+        let leader = tokio::spawn(cache.proxy.send("GET", "/", ""));
+        hold.reached.await.unwrap();
+        let waiter = tokio::spawn(cache.proxy.send("GET", "/", ""));
+        cache.until_waiting(1).await;
+        if is_purged {
+            cache.proxy.purge("/", "hard").await;
+        }
+        hold.release.send(()).unwrap();
+        assert_eq!([leader.await.unwrap().status, waiter.await.unwrap().status], [expected; 2]);
+    }
+}
+
+#[tokio::test]
 async fn a_page_purged_under_one_rule_does_not_return_with_an_earlier_one() {
     let (_origin, mut cache) = start_with_route(FRESH, "{}").await;
     cache.proxy.get("/p?a=1", "").await;

@@ -89,7 +89,9 @@ async fn each_page_is_fetched_once_and_its_copies_have_their_true_age_and_tags()
     assert!(matches!(all.fetches()[..], [a, b, 0] if a + b == 20 && a * b > 0), "{:?}", all.fetches());
 
     all.caches[0].proxy.get("/old", "").await;
-    tokio::time::sleep(std::time::Duration::from_millis(1100)).await;
+    let has_aged =
+        async || all.caches[0].proxy.send("GET", "/old", "").await.header("age").parse::<u32>().unwrap() > 100;
+    pannier_tests::eventually("a second in the cache", has_aged).await;
     let copy = all.caches[2].proxy.send("GET", "/old", "").await;
     let statuses: Vec<_> = copy.headers.get_all("cache-status").iter().map(|status| status.to_str().unwrap()).collect();
     assert!(statuses[0].starts_with("pannier-peer; hit") && statuses[1] == "pannier; fwd=miss; stored", "{statuses:?}");

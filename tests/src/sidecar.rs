@@ -11,9 +11,9 @@ use tokio::process::{Child, Command};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use crate::DEADLINE;
 use crate::client::Client;
 use crate::origin::Origin;
+use crate::{DEADLINE, eventually};
 
 /// A command for the `pannier` that `$PANNIER` names, or else the one that was built beside this test.
 pub fn pannier() -> Command {
@@ -111,6 +111,18 @@ impl Sidecar {
     /// Waits until the log has `text`, and returns all of it.
     pub async fn logged(&mut self, text: &str) -> String {
         await_text(&mut self.log, text).await
+    }
+
+    /// The value of one series on `/metrics`, which is named with its labels.
+    pub async fn metric(&self, series: &str) -> Option<f64> {
+        let text = self.admin.send("GET", "/metrics", "").await.body;
+        text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
+    }
+
+    /// Returns once exactly `count` requests wait for another request's fetch.
+    pub async fn until_waiting(&self, count: u32) {
+        let is_reached = async || self.metric("pannier_waiting_requests").await == Some(count.into());
+        eventually(&format!("{count} waiting requests"), is_reached).await;
     }
 
     pub fn set_route(&self, spec: &str) {
