@@ -8,7 +8,9 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::{Resource, ResourceExt};
 use pannier_crds::purge::CachePurge;
 use pannier_crds::route::CacheRoute;
-use pannier_crds::sync::{AssignedPurge, AssignedRoute, Assignment, Report, Revision};
+use pannier_crds::sync::{
+    AssignedPurge, AssignedRoute, Assignment, Report, Revision, SidecarPurgeSpec, SidecarRouteSpec,
+};
 use serde_json::json;
 
 use crate::ledger::{Entry, Ledger};
@@ -75,7 +77,7 @@ pub fn assignment(
     let route = |route: &&Arc<CacheRoute>| AssignedRoute {
         name: route.name_any(),
         revision: revision(&***route),
-        spec: json!(route.spec),
+        spec: json!(SidecarRouteSpec::from(route.spec.clone())),
     };
 
     // What it has missed: purges after its place in the ledger that are for it, and that it has not answered.
@@ -106,7 +108,7 @@ pub fn assignment(
         name: purge.name_any(),
         revision,
         hosts,
-        spec: json!(purge.spec),
+        spec: json!(SidecarPurgeSpec::from(purge.spec.clone())),
         traceparent: None,
     };
 

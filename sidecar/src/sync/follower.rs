@@ -13,8 +13,10 @@ use pannier_crds::flags::Upstreams;
 use pannier_crds::host::HostPattern;
 use pannier_crds::purge::{CachePurgeSpec, Target};
 use pannier_crds::route::{CacheRouteSpec, Route};
-use pannier_crds::sync::{AssignedPurge, AssignedRoute, Assignment, Cursor, Identity, Report, Revision, Sharing};
-use pannier_crds::yaml;
+use pannier_crds::sync::{
+    AssignedPurge, AssignedRoute, Assignment, Cursor, Identity, Report, Revision, Sharing, SidecarPurgeSpec,
+    SidecarRouteSpec,
+};
 use pannier_telemetry::trace;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
@@ -197,7 +199,7 @@ impl Follower {
             return Some(0);
         }
         let read = || {
-            let spec: CachePurgeSpec = yaml::typed("spec", &purge.spec)?;
+            let spec = CachePurgeSpec::from(SidecarPurgeSpec::read(&purge.spec)?);
             let hosts: Result<_, _> = purge.hosts.iter().map(|host| HostPattern::parse(host)).collect();
             anyhow::Ok((Selection { hosts: hosts.map_err(anyhow::Error::msg)?, ..Selection::of(&spec)? }, spec.refresh))
         };
@@ -240,8 +242,8 @@ impl Follower {
 
     fn validate(&self, assigned: &AssignedRoute) -> Result<Route, String> {
         let fault = |why: &dyn std::fmt::Display| format!("route {}: {why}", assigned.name);
-        let spec: CacheRouteSpec = yaml::typed("spec", &assigned.spec).map_err(|invalid| fault(&invalid))?;
-        let route = spec.validate().map_err(|invalid| fault(&invalid))?;
+        let spec = SidecarRouteSpec::read(&assigned.spec).map_err(|invalid| fault(&invalid))?;
+        let route = CacheRouteSpec::from(spec).validate().map_err(|invalid| fault(&invalid))?;
         let mut upstreams =
             route.upstream.iter().chain(route.dimensions.iter().filter_map(|dimension| dimension.upstream.as_ref()));
         if let Some(upstream) = upstreams.find(|upstream| !self.pod.upstreams.allows(upstream)) {
