@@ -2,9 +2,8 @@
 //!
 //! [`cluster`] mirrors routes, purges and pods. [`delivery`] works out from them what each sidecar must do, [`sync`]
 //! tells it and notes its answer in [`sidecars`], and [`controllers`] turn those answers into status. [`injection`]
-//! adds the sidecar to pods. Both servers use [`tls`], with certificates from [`authority`].
+//! adds the sidecar to pods. Both servers get their certificates from [`pki`].
 
-mod authority;
 mod cluster;
 mod controllers;
 mod delivery;
@@ -16,6 +15,7 @@ mod ledger;
 mod membership;
 mod metrics;
 mod mirror;
+mod pki;
 mod pod;
 mod progress;
 mod reach;
@@ -23,7 +23,6 @@ mod relay;
 mod run;
 mod sidecars;
 mod sync;
-mod tls;
 
 use clap::Parser;
 

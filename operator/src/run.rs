@@ -16,11 +16,10 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
-use crate::authority::Authority;
 use crate::cluster::Cluster;
 use crate::election::Election;
 use crate::injection::{self, Template};
-use crate::tls::Tls;
+use crate::pki::{Authority, TlsServer};
 use crate::{controllers, ledger, metrics, sync};
 
 /// Of the Service, the Lease and the webhook configuration.
@@ -67,8 +66,8 @@ async fn serve(
 ) -> anyhow::Result<()> {
     let host = format!("{NAME}.{}.svc", client.default_namespace());
     let authority = Authority::load_or_create(&client, &format!("{NAME}-ca")).await?;
-    let ca = authority.certificate.clone();
-    let tls = Arc::new(Tls::new(authority, host.clone())?);
+    let ca = authority.certificate_pem.clone();
+    let tls = Arc::new(TlsServer::new(authority, host.clone())?);
     let template = Template { settings: sidecar, operator: format!("{host}:{SYNC_PORT}"), ca: ca.clone() };
 
     // Every task runs for good, so one that ends takes the process with it.

@@ -18,7 +18,7 @@ use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep_until};
 
 use crate::cluster::Cluster;
-use crate::tls::{RENEWAL, Tls};
+use crate::pki::{RENEWAL_INTERVAL, TlsServer};
 use crate::{delivery, membership, pod, relay};
 
 const MAX_MESSAGE: usize = 2 << 20;
@@ -27,7 +27,7 @@ const TIDY: Duration = Duration::from_secs(60);
 
 pub struct Server {
     pub client: Client,
-    pub tls: Arc<Tls>,
+    pub tls: Arc<TlsServer>,
     /// Set once this replica leads, and has listed everything: a sidecar must not be told that it has no routes merely
     /// because they have not been seen yet.
     pub cluster: OnceLock<Arc<Cluster>>,
@@ -180,9 +180,11 @@ impl Session<'_> {
             assignment.sharing = membership::sharing(&pod, &routes, &cluster.pods(namespace), &cluster.sidecars.lock());
         }
         if assignment.sharing.is_some() {
-            let current = self.identity.take().filter(|(at, _)| at.elapsed() < RENEWAL);
-            let current = current
-                .map_or_else(|| self.server.tls.authority.identify(&self.uid).map(|new| (Instant::now(), new)), Ok)?;
+            let current = self.identity.take().filter(|(at, _)| at.elapsed() < RENEWAL_INTERVAL);
+            let current = current.map_or_else(
+                || self.server.tls.authority.issue_for_sidecar(&self.uid).map(|new| (Instant::now(), new)),
+                Ok,
+            )?;
             assignment.identity = Some(self.identity.insert(current).1.clone());
         }
         Ok(assignment)

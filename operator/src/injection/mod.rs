@@ -22,7 +22,7 @@ use tokio::net::TcpListener;
 
 pub use self::trust::keep_trusted;
 use crate::metrics;
-use crate::tls::Tls;
+use crate::pki::TlsServer;
 
 /// The label that asks for a sidecar.
 pub const LABEL: &str = "pannier.dev/inject";
@@ -83,7 +83,7 @@ pub struct Template {
     pub ca: String,
 }
 
-pub async fn serve(listener: TcpListener, tls: Arc<Tls>, client: Client, template: Template) {
+pub async fn serve(listener: TcpListener, tls: Arc<TlsServer>, client: Client, template: Template) {
     let router = Router::new().route("/inject", post(review)).layer(DefaultBodyLimit::max(8 << 20));
     let service = TowerToHyperService::new(router.with_state((client, Arc::new(template))));
     tls.serve(listener, |stream| async {

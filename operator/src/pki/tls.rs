@@ -1,4 +1,4 @@
-//! Accepts TLS connections under a certificate that is renewed every day.
+//! Accepts TLS connections under a certificate that is renewed every day. The certificate's key never leaves memory.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,27 +11,31 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use crate::authority::Authority;
+use super::authority::{Authority, RENEWAL_INTERVAL};
 
-pub const RENEWAL: Duration = Duration::from_secs(86_400);
-const HANDSHAKE: Duration = Duration::from_secs(10);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// The most connections that one listener has open at a time.
 const MAX_CONNECTIONS: usize = 20_000;
 
-pub struct Tls {
+/// The server side of TLS, which the webhook and the sync server share.
+pub struct TlsServer {
     pub authority: Authority,
+    /// The host name in the certificate.
     host: String,
     config: ArcSwap<ServerConfig>,
 }
 
-impl Tls {
+impl TlsServer {
     pub fn new(authority: Authority, host: String) -> anyhow::Result<Self> {
-        Ok(Self { config: ArcSwap::from_pointee(config(&authority, &host)?), authority, host })
+        let config = ArcSwap::from_pointee(config_with_new_certificate(&authority, &host)?);
+        Ok(Self { authority, host, config })
     }
 
+    /// Replaces the certificate at every renewal interval, for as long as the process runs.
     pub async fn renew(self: Arc<Self>) {
         loop {
-            sleep(RENEWAL).await;
-            match config(&self.authority, &self.host) {
+            sleep(RENEWAL_INTERVAL).await;
+            match config_with_new_certificate(&self.authority, &self.host) {
                 Ok(config) => self.config.store(config.into()),
                 Err(error) => tracing::error!("cannot renew the certificate: {error:#}"),
             }
@@ -46,27 +50,31 @@ impl Tls {
     ) where
         F: Future<Output = ()> + Send,
     {
-        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        while let Ok(place) = Arc::clone(&places).acquire_owned().await {
-            let Ok((stream, _)) = listener.accept().await.inspect_err(|error| tracing::warn!(%error, "cannot accept"))
-            else {
-                sleep(Duration::from_millis(100)).await;
-                continue;
+        let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        while let Ok(permit) = Arc::clone(&permits).acquire_owned().await {
+            let stream = match listener.accept().await {
+                Ok((stream, _)) => stream,
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept");
+                    sleep(Duration::from_millis(100)).await;
+                    continue;
+                }
             };
             let _ = stream.set_nodelay(true);
-            let (handshake, handle) = (TlsAcceptor::from(self.config.load_full()).accept(stream), handle.clone());
+            let handshake = TlsAcceptor::from(self.config.load_full()).accept(stream);
+            let handle = handle.clone();
             tokio::spawn(async move {
-                if let Ok(Ok(stream)) = timeout(HANDSHAKE, handshake).await {
+                if let Ok(Ok(stream)) = timeout(HANDSHAKE_TIMEOUT, handshake).await {
                     handle(stream).await;
                 }
-                drop(place);
+                drop(permit);
             });
         }
     }
 }
 
-fn config(authority: &Authority, host: &str) -> anyhow::Result<ServerConfig> {
-    let (certificate, key) = authority.issue(host)?;
+fn config_with_new_certificate(authority: &Authority, host: &str) -> anyhow::Result<ServerConfig> {
+    let (certificate, key) = authority.issue_for_server(host)?;
     let builder = ServerConfig::builder_with_provider(pannier_crds::tls::provider());
     Ok(builder.with_safe_default_protocol_versions()?.with_no_client_auth().with_single_cert(vec![certificate], key)?)
 }
@@ -80,9 +88,9 @@ mod tests {
 
     #[tokio::test]
     async fn a_day_later_the_same_listener_has_a_new_certificate_that_the_same_client_trusts() {
-        let tls = Arc::new(Tls::new(Authority::for_test(), "operator".into()).unwrap());
+        let tls = Arc::new(TlsServer::new(Authority::for_test(), "operator".into()).unwrap());
         let mut roots = rustls::RootCertStore::empty();
-        roots.add(CertificateDer::from_pem_slice(tls.authority.certificate.as_bytes()).unwrap()).unwrap();
+        roots.add(CertificateDer::from_pem_slice(tls.authority.certificate_pem.as_bytes()).unwrap()).unwrap();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         tokio::spawn(Arc::clone(&tls).renew());
@@ -95,7 +103,7 @@ mod tests {
         let first = certificate().await;
         assert_eq!(certificate().await, first);
         tokio::time::pause();
-        sleep(RENEWAL + Duration::from_secs(1)).await;
+        sleep(RENEWAL_INTERVAL + Duration::from_secs(1)).await;
         tokio::time::resume();
         assert_ne!(certificate().await, first);
     }
