@@ -1,5 +1,7 @@
 //! What the leading operator knows of the cluster, and word of which namespace has changed.
 
+mod election;
+
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
@@ -17,6 +19,7 @@ use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+pub use self::election::Election;
 use crate::injection::LABEL;
 use crate::ledger::Ledgers;
 use crate::mirror::{Change, Mirror, Mirrored};

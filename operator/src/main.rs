@@ -7,7 +7,6 @@
 mod cluster;
 mod controllers;
 mod delivery;
-mod election;
 #[cfg(test)]
 mod fixtures;
 mod injection;
@@ -15,6 +14,7 @@ mod ledger;
 mod membership;
 mod metrics;
 mod mirror;
+mod model;
 mod pki;
 mod pod;
 mod progress;

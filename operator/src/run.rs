@@ -16,8 +16,7 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
-use crate::cluster::Cluster;
-use crate::election::Election;
+use crate::cluster::{Cluster, Election};
 use crate::injection::{self, Template};
 use crate::pki::{Authority, TlsServer};
 use crate::{controllers, ledger, metrics, sync};
@@ -54,7 +53,7 @@ pub async fn run(settings: Settings) -> anyhow::Result<()> {
         _ = terminate.recv() => Ok(()),
     };
     // All work has stopped, so another replica may take over at once.
-    let _ = tokio::time::timeout(Duration::from_secs(2), election.pass_to(None)).await;
+    let _ = tokio::time::timeout(Duration::from_secs(2), election.release()).await;
     pannier_telemetry::stop().await;
     ended
 }

@@ -1,0 +1,6 @@
+//! The facts and decisions that the parts of the operator share.
+//!
+//! Nothing here does I/O, takes a lock or reads a clock: a function is handed the objects and the time that it needs.
+//! Where a function takes several routes, purges or pods, they are all of one namespace.
+
+pub mod election;
