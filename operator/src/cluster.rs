@@ -20,9 +20,9 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 pub use self::election::Election;
-use crate::injection::LABEL;
 use crate::ledger::Ledgers;
 use crate::mirror::{Change, Mirror, Mirrored};
+use crate::names::POD_INJECT_LABEL;
 use crate::pod;
 use crate::progress::Progress;
 use crate::sidecars::Sidecars;
@@ -78,8 +78,8 @@ impl Cluster {
         for scope in scopes {
             let [routes, purges, pods] = std::array::from_fn(|_| CancellationToken::new());
             listings.extend([routes.clone(), purges.clone(), pods.clone()]);
-            let labelled =
-                watcher(api(client, &scope), Config::default().labels(&format!("{LABEL}=true"))).modify(pod::trim);
+            let labelled = watcher(api(client, &scope), Config::default().labels(&format!("{POD_INJECT_LABEL}=true")))
+                .modify(pod::trim);
             tasks.spawn(cluster.routes.clone().follow(scope.clone(), all(client, &scope), routes));
             tasks.spawn(cluster.purges.clone().follow(scope.clone(), all(client, &scope), purges));
             tasks.spawn(cluster.labelled.clone().follow(scope, labelled, pods));

@@ -18,9 +18,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::cluster::Cluster;
 use crate::delivery;
+use crate::names::CONFIG_MAP_LEDGER_LABEL;
 
-/// Its value is the namespace.
-const LABEL: &str = "pannier.dev/ledger";
 /// Names the format's version.
 const KEY: &str = "v1";
 const KEPT: usize = 512;
@@ -77,9 +76,10 @@ pub struct Ledgers {
 impl Ledgers {
     pub async fn load(client: &Client) -> kube::Result<Self> {
         let api = Api::<ConfigMap>::default_namespaced(client.clone());
-        let maps = api.list(&ListParams::default().labels(LABEL)).await?;
-        let by_namespace =
-            maps.iter().filter_map(|map| Some((map.labels().get(LABEL)?.clone(), Arc::new(Ledger::of(map)))));
+        let maps = api.list(&ListParams::default().labels(CONFIG_MAP_LEDGER_LABEL)).await?;
+        let by_namespace = maps
+            .iter()
+            .filter_map(|map| Some((map.labels().get(CONFIG_MAP_LEDGER_LABEL)?.clone(), Arc::new(Ledger::of(map)))));
         Ok(Self { by_namespace: Mutex::new(by_namespace.collect()), entered: Mutex::default(), api })
     }
 
@@ -101,7 +101,7 @@ impl Ledgers {
                 .map(|purge| Entry { revision: delivery::revision(&**purge), routes: purge.spec.routes.clone() }),
         );
         ledger.dropped += ledger.entries.drain(..ledger.entries.len().saturating_sub(KEPT)).count() as u64;
-        let labels = Some([(LABEL.into(), namespace.into())].into());
+        let labels = Some([(CONFIG_MAP_LEDGER_LABEL.into(), namespace.into())].into());
         let metadata = ObjectMeta {
             name: Some(name.clone()),
             labels,

@@ -6,8 +6,8 @@ use k8s_openapi::api::core::v1::{Container, ContainerStatus, Pod, PodSpec, PodSt
 use kube::ResourceExt;
 use kube::api::ObjectMeta;
 
-use crate::injection::{CONTAINER, INJECTED, SKIPPED};
-use crate::reach::Port;
+use crate::model::reach::ApplicationPort;
+use crate::names::{POD_INJECTED_ANNOTATION, POD_NOT_INJECTED_ANNOTATION, SIDECAR_CONTAINER};
 use crate::sidecars::ByPod;
 
 pub fn uid(pod: &Pod) -> &str {
@@ -15,14 +15,17 @@ pub fn uid(pod: &Pod) -> &str {
 }
 
 pub fn has_sidecar(pod: &Pod) -> bool {
-    pod.spec.iter().flat_map(|spec| spec.init_containers.iter().flatten()).any(|container| container.name == CONTAINER)
+    pod.spec
+        .iter()
+        .flat_map(|spec| spec.init_containers.iter().flatten())
+        .any(|container| container.name == SIDECAR_CONTAINER)
 }
 
 /// Whether the sidecar has ever run. One that has crashed counts.
 fn sidecar_started(pod: &Pod) -> bool {
     let statuses = pod.status.iter().flat_map(|status| status.init_container_statuses.iter().flatten());
     statuses
-        .filter(|status| status.name == CONTAINER)
+        .filter(|status| status.name == SIDECAR_CONTAINER)
         .any(|status| status.container_id.is_some() || status.restart_count > 0)
 }
 
@@ -34,8 +37,13 @@ pub fn may_serve(pod: &Pod, sidecars: &ByPod) -> bool {
 
 /// When its sidecar started, if that is running.
 pub fn started_at(pod: &Pod) -> Option<k8s_openapi::jiff::Timestamp> {
-    let sidecar =
-        pod.status.as_ref()?.init_container_statuses.as_ref()?.iter().find(|status| status.name == CONTAINER)?;
+    let sidecar = pod
+        .status
+        .as_ref()?
+        .init_container_statuses
+        .as_ref()?
+        .iter()
+        .find(|status| status.name == SIDECAR_CONTAINER)?;
     Some(sidecar.state.as_ref()?.running.as_ref()?.started_at.as_ref()?.0)
 }
 
@@ -69,19 +77,22 @@ pub fn has_ended(pod: &Pod) -> bool {
 }
 
 /// The application's port, if the pod has a sidecar.
-pub fn port(pod: &Pod) -> Option<Port<'_>> {
-    let (name, number) = pod.annotations().get(INJECTED)?.split_once('=')?;
-    Some(Port { labels: pod.labels(), name, number: number.parse().ok()? })
+pub fn port(pod: &Pod) -> Option<ApplicationPort<'_>> {
+    let (name, number) = pod.annotations().get(POD_INJECTED_ANNOTATION)?.split_once('=')?;
+    Some(ApplicationPort { pod_labels: pod.labels(), name, number: number.parse().ok()? })
 }
 
 /// All that is known of a pod without the label. One that was injected is taken to run its sidecar.
 pub fn from_metadata(metadata: ObjectMeta) -> Pod {
     let mut pod = Pod { metadata, ..Pod::default() };
-    if pod.annotations().contains_key(INJECTED) {
-        let started =
-            ContainerStatus { name: CONTAINER.into(), container_id: Some(String::new()), ..ContainerStatus::default() };
+    if pod.annotations().contains_key(POD_INJECTED_ANNOTATION) {
+        let started = ContainerStatus {
+            name: SIDECAR_CONTAINER.into(),
+            container_id: Some(String::new()),
+            ..ContainerStatus::default()
+        };
         pod.spec = Some(PodSpec {
-            init_containers: Some(vec![Container { name: CONTAINER.into(), ..Container::default() }]),
+            init_containers: Some(vec![Container { name: SIDECAR_CONTAINER.into(), ..Container::default() }]),
             ..PodSpec::default()
         });
         pod.status = Some(PodStatus { init_container_statuses: Some(vec![started]), ..PodStatus::default() });
@@ -92,7 +103,7 @@ pub fn from_metadata(metadata: ObjectMeta) -> Pod {
 
 /// Drops all that the operator does not read, since it keeps every pod in memory.
 pub fn trim(pod: &mut Pod) {
-    let sidecar = has_sidecar(pod).then(|| vec![Container { name: CONTAINER.into(), ..Container::default() }]);
+    let sidecar = has_sidecar(pod).then(|| vec![Container { name: SIDECAR_CONTAINER.into(), ..Container::default() }]);
     let image = |container: &Container| Container { image: container.image.clone(), ..Container::default() };
     let containers = pod.spec.iter().flat_map(|spec| &spec.containers).map(image).collect();
     pod.spec = Some(PodSpec { init_containers: sidecar, containers, ..PodSpec::default() });
@@ -104,9 +115,9 @@ pub fn trim(pod: &mut Pod) {
             .map(|all| all.into_iter().filter(|condition| condition.type_ == "Ready").collect()),
         init_container_statuses: status
             .init_container_statuses
-            .map(|all| all.into_iter().filter(|it| it.name == CONTAINER).collect()),
+            .map(|all| all.into_iter().filter(|it| it.name == SIDECAR_CONTAINER).collect()),
         ..PodStatus::default()
     });
-    pod.annotations_mut().retain(|name, _| name == SKIPPED || name == INJECTED);
+    pod.annotations_mut().retain(|name, _| name == POD_NOT_INJECTED_ANNOTATION || name == POD_INJECTED_ANNOTATION);
     (pod.metadata.managed_fields, pod.metadata.owner_references) = (None, None);
 }

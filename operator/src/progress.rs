@@ -87,7 +87,7 @@ impl Progress {
             Some(failure) => tracing::warn!(namespace, name, pods, "purge failed: {}", failure.message),
             None => {
                 metrics::PROPAGATION.observe(took.as_secs_f64());
-                let from = purge.annotations().get(crate::relay::RELAYED_FROM);
+                let from = purge.annotations().get(crate::names::PURGE_RELAYED_FROM_ANNOTATION);
                 tracing::info!(namespace, name, relayed_from = from, pods, entries, "purge complete");
             }
         }

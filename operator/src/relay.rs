@@ -12,11 +12,10 @@ use pannier_crds::sync::{RELAY_PREFIX, Relay};
 use pannier_telemetry::trace;
 use serde_json::from_value;
 
+use crate::names::{PURGE_RELAYED_FROM_ANNOTATION, PURGE_RELAYED_LABEL};
 use crate::{delivery, metrics};
 
 const TTL_SECONDS: i32 = 60;
-/// The annotation that names the pod.
-pub const RELAYED_FROM: &str = "pannier.dev/relayed-from";
 
 /// Whatever the sidecar asks for, it gets only the routes that select its pod. What cannot be read purges all of those.
 fn purges(relay: &Relay, pod: &Pod, routes: &[Arc<CacheRoute>]) -> Vec<CachePurge> {
@@ -30,8 +29,8 @@ fn purges(relay: &Relay, pod: &Pod, routes: &[Arc<CacheRoute>]) -> Vec<CachePurg
             &name,
             CachePurgeSpec { routes: routes.into(), ttl_seconds_after_finished: Some(TTL_SECONDS), ..spec.clone() },
         );
-        purge.labels_mut().insert("pannier.dev/relayed".into(), "true".into());
-        purge.annotations_mut().insert(RELAYED_FROM.into(), pod.name_any());
+        purge.labels_mut().insert(PURGE_RELAYED_LABEL.into(), "true".into());
+        purge.annotations_mut().insert(PURGE_RELAYED_FROM_ANNOTATION.into(), pod.name_any());
         purge
     };
     own.chunks(MAX_ROUTES).enumerate().map(purge).collect()

@@ -18,14 +18,9 @@ use tokio::task::JoinSet;
 
 use crate::cluster::{Cluster, Election};
 use crate::injection::{self, Template};
+use crate::names::{HEALTH_PORT, OPERATOR, SYNC_PORT, WEBHOOK_PORT};
 use crate::pki::{Authority, TlsServer};
 use crate::{controllers, ledger, metrics, sync};
-
-/// Of the Service, the Lease and the webhook configuration.
-const NAME: &str = "pannier";
-const WEBHOOK_PORT: u16 = 9443;
-const SYNC_PORT: u16 = 9444;
-const HEALTH_PORT: u16 = 9090;
 
 #[derive(clap::Args)]
 pub struct Settings {
@@ -47,7 +42,7 @@ pub async fn run(settings: Settings) -> anyhow::Result<()> {
     metrics::register();
     let mut terminate = signal(SignalKind::terminate())?;
     let client = Client::try_default().await.context("cannot reach Kubernetes")?;
-    let election = Election::new(&client, NAME, std::env::var("HOSTNAME").context("HOSTNAME is not set")?);
+    let election = Election::new(&client, OPERATOR, std::env::var("HOSTNAME").context("HOSTNAME is not set")?);
     let ended = tokio::select! {
         ended = serve(client, &election, settings) => ended,
         _ = terminate.recv() => Ok(()),
@@ -63,11 +58,11 @@ async fn serve(
     election: &Election,
     Settings { purge_deadline, namespaces, sidecar, .. }: Settings,
 ) -> anyhow::Result<()> {
-    let host = format!("{NAME}.{}.svc", client.default_namespace());
-    let authority = Authority::load_or_create(&client, &format!("{NAME}-ca")).await?;
+    let host = format!("{OPERATOR}.{}.svc", client.default_namespace());
+    let authority = Authority::load_or_create(&client, &format!("{OPERATOR}-ca")).await?;
     let ca = authority.certificate_pem.clone();
     let tls = Arc::new(TlsServer::new(authority, host.clone())?);
-    let template = Template { settings: sidecar, operator: format!("{host}:{SYNC_PORT}"), ca: ca.clone() };
+    let template = Template { settings: sidecar, sync_address: format!("{host}:{SYNC_PORT}"), ca_pem: ca.clone() };
 
     // Every task runs for good, so one that ends takes the process with it.
     let mut tasks = JoinSet::new();
@@ -75,7 +70,7 @@ async fn serve(
     tasks.spawn(injection::serve(bind(WEBHOOK_PORT).await?, Arc::clone(&tls), client.clone(), template));
     let server = Arc::new(sync::Server { client: client.clone(), tls, cluster: OnceLock::new() });
     tasks.spawn(Arc::clone(&server).serve(bind(SYNC_PORT).await?));
-    injection::keep_trusted(&client, NAME.into(), ca, &mut tasks).cancelled().await;
+    injection::keep_trusted(&client, OPERATOR, ca, &mut tasks).await;
     let scrape = async |State(server): State<Arc<sync::Server>>| {
         ([("content-type", CONTENT_TYPE)], metrics::scrape(server.cluster.get().map(Arc::as_ref)))
     };

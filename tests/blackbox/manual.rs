@@ -104,7 +104,9 @@ fn the_annotations_are_those_that_injection_reads() {
         .into_iter()
         .map(|path| std::fs::read_to_string(path).unwrap());
     let code: String = sources.map(|text| text.split("#[cfg(test)]").next().unwrap().to_owned()).collect();
-    let mut read = names_after("\"pannier.dev/", &code);
+    let shared_names = read("operator/src/names.rs");
+    let pod_names: String = shared_names.lines().filter(|line| line.starts_with("pub const POD_")).collect();
+    let mut read = names_after("\"pannier.dev/", &(code + &pod_names));
     read.insert("FLAG".into());
     assert_eq!(names_after("`pannier.dev/", &table), read);
 

@@ -9,8 +9,8 @@ use kube::ResourceExt;
 use kube_runtime::events::{Event, EventType};
 
 use super::Context;
-use crate::injection::SKIPPED;
 use crate::mirror::Mirrored;
+use crate::names::POD_NOT_INJECTED_ANNOTATION;
 use crate::pod;
 
 /// The most bytes that the API server takes.
@@ -54,7 +54,10 @@ impl Context {
             (std::pin::pin!(self.cluster.assignment_changes().ready_chunks(1024)), HashSet::new());
         loop {
             let pods = self.cluster.labelled.within(None);
-            let skipped: Vec<_> = pods.iter().filter_map(|pod| Some((pod, pod.annotations().get(SKIPPED)?))).collect();
+            let skipped: Vec<_> = pods
+                .iter()
+                .filter_map(|pod| Some((pod, pod.annotations().get(POD_NOT_INJECTED_ANNOTATION)?)))
+                .collect();
             for (pod, why) in skipped.iter().filter(|(pod, _)| !told.contains(pod::uid(pod))) {
                 self.warn(&***pod, "NotInjected", &format!("Pannier added no sidecar: {why}")).await;
             }

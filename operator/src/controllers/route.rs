@@ -10,7 +10,7 @@ use pannier_crds::route::CacheRoute;
 use pannier_crds::status::CacheRouteStatus;
 
 use super::conditions::{Conditions, Why, pending, silence, summarize};
-use crate::injection::{LABEL, SKIPPED};
+use crate::names::{POD_INJECT_LABEL, POD_NOT_INJECTED_ANNOTATION};
 use crate::sidecars::ByPod;
 use crate::{delivery, pod};
 
@@ -96,13 +96,16 @@ pub fn status(route: &CacheRoute, around: &Around, now: Timestamp) -> CacheRoute
 /// Why `pod` does not run this generation of the route, if it does not.
 fn lag(route: &CacheRoute, pod: &Pod, sidecars: &ByPod) -> Option<Why> {
     if !pod::has_sidecar(pod) {
-        return Some(match pod.annotations().get(SKIPPED) {
+        return Some(match pod.annotations().get(POD_NOT_INJECTED_ANNOTATION) {
             Some(why) => ("NotInjected", format!("it has no sidecar: {why}")),
-            None if pod.labels().get(LABEL).is_some_and(|value| value == "true") => (
+            None if pod.labels().get(POD_INJECT_LABEL).is_some_and(|value| value == "true") => (
                 "NotInjected",
                 "it has no sidecar, as it was created before the label or without the operator; recreate it".into(),
             ),
-            None => ("NotLabelled", format!("it has no sidecar; add the label {LABEL}: \"true\" to its pod template")),
+            None => (
+                "NotLabelled",
+                format!("it has no sidecar; add the label {POD_INJECT_LABEL}: \"true\" to its pod template"),
+            ),
         });
     }
     let sidecar = sidecars.get(pod::uid(pod));

@@ -1,4 +1,7 @@
-//! Has the API server trust the webhook's certificate.
+//! Makes the API server trust the webhook's certificate, by keeping the CA in the webhook configuration.
+//!
+//! The chart cannot know the CA, and an upgrade or a GitOps tool may rewrite the configuration at any time. So the
+//! configuration is watched, and the CA is put back whenever it is missing.
 
 use std::time::Duration;
 
@@ -11,31 +14,46 @@ use kube_runtime::{WatchStreamExt, watcher};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-/// Keeps `ca` in the webhook configuration `name`, whatever rewrites it. The result fires once it has been seen there.
-pub fn keep_trusted(client: &Client, name: String, ca: String, tasks: &mut JoinSet<()>) -> CancellationToken {
-    let api = Api::<MutatingWebhookConfiguration>::all(client.clone());
+/// The pause before a new watch, after a watch or a write has failed.
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
+
+/// Adds a task to `tasks` that keeps `ca_pem` in the webhook configuration `name`. Returns once the CA is there.
+pub async fn keep_trusted(client: &Client, name: &'static str, ca_pem: String, tasks: &mut JoinSet<()>) {
+    let api = Api::all(client.clone());
+    let bundle = ByteString(ca_pem.into_bytes());
     let trusted = CancellationToken::new();
-    let seen = trusted.clone();
+    let is_trusted = trusted.clone().cancelled_owned();
     tasks.spawn(async move {
-        let bundle = Some(ByteString(ca.into_bytes()));
         loop {
-            let config = watcher::Config::default().fields(&format!("metadata.name={name}"));
-            let mut versions = watcher(api.clone(), config).default_backoff().applied_objects().boxed();
-            while let Some(Ok(mut configuration)) = versions.next().await {
-                let webhooks = configuration.webhooks.get_or_insert_default();
-                if webhooks.iter().all(|webhook| webhook.client_config.ca_bundle == bundle) {
-                    seen.cancel();
-                    continue;
-                }
-                webhooks.iter_mut().for_each(|webhook| webhook.client_config.ca_bundle.clone_from(&bundle));
-                if let Err(error) = api.replace(&name, &PostParams::default(), &configuration).await {
-                    tracing::warn!(%error, "cannot put the CA in the webhook configuration");
-                    break;
-                }
-            }
+            restore_until_failure(&api, name, &bundle, &trusted).await;
             tracing::warn!("watching the webhook configuration {name} anew");
-            tokio::time::sleep(Duration::from_secs(2)).await;
+            tokio::time::sleep(RETRY_PAUSE).await;
         }
     });
-    trusted
+    is_trusted.await;
+}
+
+/// Puts `bundle` into each version of the configuration that lacks it, and fires `trusted` at a version that has it.
+async fn restore_until_failure(
+    api: &Api<MutatingWebhookConfiguration>,
+    name: &str,
+    bundle: &ByteString,
+    trusted: &CancellationToken,
+) {
+    let by_name = watcher::Config::default().fields(&format!("metadata.name={name}"));
+    let mut versions = watcher(api.clone(), by_name).default_backoff().applied_objects().boxed();
+    while let Some(Ok(mut configuration)) = versions.next().await {
+        let webhooks = configuration.webhooks.get_or_insert_default();
+        if webhooks.iter().all(|webhook| webhook.client_config.ca_bundle.as_ref() == Some(bundle)) {
+            trusted.cancel();
+            continue;
+        }
+        for webhook in webhooks {
+            webhook.client_config.ca_bundle = Some(bundle.clone());
+        }
+        if let Err(error) = api.replace(name, &PostParams::default(), &configuration).await {
+            tracing::warn!(%error, "cannot put the CA in the webhook configuration");
+            return;
+        }
+    }
 }

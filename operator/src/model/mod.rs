@@ -4,3 +4,4 @@
 //! Where a function takes several routes, purges or pods, they are all of one namespace.
 
 pub mod election;
+pub mod reach;

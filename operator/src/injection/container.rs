@@ -1,0 +1,234 @@
+//! Builds the sidecar's container and its volumes. The container passes the `restricted` Pod Security level.
+
+use k8s_openapi::api::core::v1::{
+    Capabilities, Container, ContainerPort, EmptyDirVolumeSource, EnvFromSource, EnvVar, EnvVarSource, ExecAction,
+    HTTPGetAction, Lifecycle, LifecycleHandler, ObjectFieldSelector, Probe, ProjectedVolumeSource,
+    ResourceRequirements, SeccompProfile, SecretEnvSource, SecretVolumeSource, SecurityContext,
+    ServiceAccountTokenProjection, Volume, VolumeMount, VolumeProjection,
+};
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
+use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
+use pannier_crds::sync::{AUDIENCE, PEER_PORT};
+
+use super::annotations::{Budgets, Options};
+use super::settings::Template;
+use crate::names::{ADMIN_PORT, PROXY_PORT, SIDECAR_CONTAINER};
+
+/// The volume that holds the cache, unless the pod names a volume of its own.
+const DATA_VOLUME: &str = "pannier-data";
+const DATA_DIR: &str = "/var/lib/pannier";
+/// The volume that holds the service-account token with which the sidecar proves its pod to the operator.
+const SYNC_TOKEN_VOLUME: &str = "pannier-token";
+const SYNC_TOKEN_DIR: &str = "/run/pannier";
+const SYNC_TOKEN_FILE: &str = "token";
+/// The volume that holds the pod's Secret with the tokens of the sidecar's APIs.
+const API_TOKENS_VOLUME: &str = "pannier-api-tokens";
+const API_TOKENS_DIR: &str = "/etc/pannier";
+
+/// The names of the volumes that the sidecar may need, which the pod must not use.
+pub const RESERVED_VOLUMES: [&str; 3] = [DATA_VOLUME, SYNC_TOKEN_VOLUME, API_TOKENS_VOLUME];
+/// The ports on which the sidecar listens, which the pod must not use.
+pub const RESERVED_PORTS: [u16; 3] = [PROXY_PORT, ADMIN_PORT, PEER_PORT];
+
+/// The user and the group that the sidecar runs as.
+const USER_ID: i64 = 65532;
+/// The memory that the process needs besides its cache, for code, connections and buffers.
+const MEMORY_OVERHEAD: u64 = 64 << 20;
+/// The room that the data volume has beyond the disk budget and its margin.
+const DISK_OVERHEAD: u64 = 16 << 20;
+
+/// Everything that decides what one pod's sidecar looks like.
+pub struct SidecarSpec<'a> {
+    pub template: &'a Template,
+    pub budgets: Budgets,
+    pub options: Options<'a>,
+    /// The name that the application's port had, which the sidecar's proxy port takes over.
+    pub port_name: &'a str,
+    /// The number of the application's port.
+    pub application_port: u64,
+}
+
+impl SidecarSpec<'_> {
+    /// The sidecar, as an init container that keeps running. Such a container starts before the application and stops
+    /// after it.
+    pub fn container(&self) -> Container {
+        let settings = &self.template.settings;
+        let drain = ExecAction { command: Some(vec!["pannier".into(), "drain".into()]) };
+        Container {
+            name: SIDECAR_CONTAINER.into(),
+            image: Some(settings.sidecar_image.clone()),
+            image_pull_policy: Some(settings.sidecar_pull_policy.clone()),
+            restart_policy: Some("Always".into()),
+            command: Some(vec!["pannier".into(), "serve".into()]),
+            env: Some(self.env()),
+            env_from: self.options.tokens_secret.map(|name| vec![env_from_secret(name)]),
+            ports: Some(vec![
+                port(self.port_name, PROXY_PORT),
+                port("pannier-admin", ADMIN_PORT),
+                port("pannier-peer", PEER_PORT),
+            ]),
+            resources: Some(self.resources()),
+            lifecycle: Some(Lifecycle {
+                pre_stop: Some(LifecycleHandler { exec: Some(drain), ..LifecycleHandler::default() }),
+                ..Lifecycle::default()
+            }),
+            startup_probe: Some(Probe { period_seconds: Some(1), failure_threshold: Some(60), ..probe("/health") }),
+            readiness_probe: Some(Probe { period_seconds: Some(2), failure_threshold: Some(3), ..probe("/ready") }),
+            liveness_probe: Some(Probe { period_seconds: Some(10), failure_threshold: Some(6), ..probe("/health") }),
+            security_context: Some(security_context()),
+            volume_mounts: Some(self.mounts()),
+            ..Container::default()
+        }
+    }
+
+    /// The volumes that must be added to the pod for the sidecar.
+    pub fn volumes(&self) -> Vec<Volume> {
+        let mut volumes = Vec::new();
+        if let Some(secret) = self.options.tokens_secret {
+            volumes.push(api_tokens_volume(secret));
+        }
+        if self.options.data_volume.is_none() {
+            volumes.push(data_volume(self.budgets.disk_bytes));
+        }
+        volumes.push(sync_token_volume());
+        volumes
+    }
+
+    /// The container's variables. Order matters: Kubernetes expands `$(POD_IP)` only after `POD_IP` is defined.
+    fn env(&self) -> Vec<EnvVar> {
+        let port = self.application_port;
+        // Doubling each `$` keeps Kubernetes from expanding variables in the pod's own text.
+        let other_upstreams = self.options.other_upstreams.replace('$', "$$");
+        let upstreams = format!("localhost:{port},127.0.0.1:{port},[::1]:{port},$(POD_IP):{port},{other_upstreams}");
+        let mut env = vec![
+            pod_field("POD_IP", "status.podIP"),
+            pod_field("PANNIER_POD_UID", "metadata.uid"),
+            variable("PANNIER_UPSTREAM", format!("http://$(POD_IP):{port}")),
+            variable("PANNIER_LISTEN", format!("[::]:{PROXY_PORT}")),
+            variable("PANNIER_ADMIN_LISTEN", format!("[::]:{ADMIN_PORT}")),
+            variable("PANNIER_PEER_LISTEN", format!("[::]:{PEER_PORT}")),
+            variable("PANNIER_DATA_DIR", DATA_DIR),
+            variable("PANNIER_MEMORY", self.budgets.memory_bytes.to_string()),
+            variable("PANNIER_DISK", self.budgets.disk_bytes.to_string()),
+            variable("PANNIER_OPERATOR", &self.template.sync_address),
+            variable("PANNIER_OPERATOR_CA", &self.template.ca_pem),
+            variable("PANNIER_OPERATOR_TOKEN_FILE", format!("{SYNC_TOKEN_DIR}/{SYNC_TOKEN_FILE}")),
+            pod_field("K8S_POD_NAME", "metadata.name"),
+            pod_field("K8S_NAMESPACE_NAME", "metadata.namespace"),
+            pod_field("K8S_NODE_NAME", "spec.nodeName"),
+            variable("PANNIER_ALLOW_UPSTREAMS", upstreams),
+        ];
+        env.extend(self.options.variables.iter().map(|(name, value)| variable(name, value)));
+        if self.options.tokens_secret.is_some() {
+            env.push(variable("PANNIER_TOKENS", format!("{API_TOKENS_DIR}/tokens.yaml")));
+        }
+        env
+    }
+
+    fn resources(&self) -> ResourceRequirements {
+        let memory = self.budgets.memory_bytes;
+        let memory_limit = memory.saturating_add(memory / 2).saturating_add(MEMORY_OVERHEAD);
+        let cpu = Quantity(format!("{}m", self.budgets.cpu_millicores));
+        ResourceRequirements {
+            requests: Some([("cpu".into(), cpu), ("memory".into(), mebibytes(memory))].into()),
+            limits: Some([("memory".into(), mebibytes(memory_limit))].into()),
+            ..ResourceRequirements::default()
+        }
+    }
+
+    fn mounts(&self) -> Vec<VolumeMount> {
+        let mount = |name: &str, path: &str| VolumeMount {
+            name: name.into(),
+            mount_path: path.into(),
+            ..VolumeMount::default()
+        };
+        let read_only = |name, path| VolumeMount { read_only: Some(true), ..mount(name, path) };
+        let mut mounts = vec![
+            mount(self.options.data_volume.unwrap_or(DATA_VOLUME), DATA_DIR),
+            read_only(SYNC_TOKEN_VOLUME, SYNC_TOKEN_DIR),
+        ];
+        if self.options.tokens_secret.is_some() {
+            mounts.push(read_only(API_TOKENS_VOLUME, API_TOKENS_DIR));
+        }
+        mounts
+    }
+}
+
+fn variable(name: &str, value: impl Into<String>) -> EnvVar {
+    EnvVar { name: name.into(), value: Some(value.into()), value_from: None }
+}
+
+/// A variable whose value is a field of the pod.
+fn pod_field(name: &str, path: &str) -> EnvVar {
+    let field = ObjectFieldSelector { field_path: path.into(), api_version: None };
+    let source = EnvVarSource { field_ref: Some(field), ..EnvVarSource::default() };
+    EnvVar { name: name.into(), value: None, value_from: Some(source) }
+}
+
+/// Makes each key of a Secret a variable. The Secret is optional, so that the pod starts without it.
+fn env_from_secret(name: &str) -> EnvFromSource {
+    let secret = SecretEnvSource { name: name.into(), optional: Some(true) };
+    EnvFromSource { secret_ref: Some(secret), ..EnvFromSource::default() }
+}
+
+fn port(name: &str, number: u16) -> ContainerPort {
+    ContainerPort { name: Some(name.into()), container_port: number.into(), ..ContainerPort::default() }
+}
+
+/// A probe of `path` on the admin port.
+fn probe(path: &str) -> Probe {
+    let request = HTTPGetAction {
+        path: Some(path.into()),
+        port: IntOrString::Int(ADMIN_PORT.into()),
+        ..HTTPGetAction::default()
+    };
+    Probe { http_get: Some(request), timeout_seconds: Some(3), ..Probe::default() }
+}
+
+fn security_context() -> SecurityContext {
+    SecurityContext {
+        run_as_non_root: Some(true),
+        run_as_user: Some(USER_ID),
+        run_as_group: Some(USER_ID),
+        allow_privilege_escalation: Some(false),
+        read_only_root_filesystem: Some(true),
+        capabilities: Some(Capabilities { drop: Some(vec!["ALL".into()]), add: None }),
+        seccomp_profile: Some(SeccompProfile { type_: "RuntimeDefault".into(), localhost_profile: None }),
+        ..SecurityContext::default()
+    }
+}
+
+/// The `emptyDir` for the cache. The kubelet evicts a pod whose volume outgrows its limit, so the limit is well above
+/// the disk budget.
+fn data_volume(disk_budget: u64) -> Volume {
+    let limit = disk_budget.saturating_add(disk_budget / 4).saturating_add(DISK_OVERHEAD);
+    let empty_dir = EmptyDirVolumeSource { size_limit: Some(mebibytes(limit)), ..EmptyDirVolumeSource::default() };
+    Volume { name: DATA_VOLUME.into(), empty_dir: Some(empty_dir), ..Volume::default() }
+}
+
+/// The volume with a token that only the operator accepts, so the token gives the sidecar no access to the API server.
+fn sync_token_volume() -> Volume {
+    let token = ServiceAccountTokenProjection {
+        audience: Some(AUDIENCE.into()),
+        expiration_seconds: Some(3600),
+        path: SYNC_TOKEN_FILE.into(),
+    };
+    let source = VolumeProjection { service_account_token: Some(token), ..VolumeProjection::default() };
+    let projected = ProjectedVolumeSource { sources: Some(vec![source]), ..ProjectedVolumeSource::default() };
+    Volume { name: SYNC_TOKEN_VOLUME.into(), projected: Some(projected), ..Volume::default() }
+}
+
+/// The volume with the pod's Secret of API tokens. The Secret is optional, so that the pod starts without it.
+fn api_tokens_volume(secret_name: &str) -> Volume {
+    let secret = SecretVolumeSource {
+        secret_name: Some(secret_name.into()),
+        optional: Some(true),
+        ..SecretVolumeSource::default()
+    };
+    Volume { name: API_TOKENS_VOLUME.into(), secret: Some(secret), ..Volume::default() }
+}
+
+/// `bytes` as a quantity, rounded up to whole mebibytes.
+fn mebibytes(bytes: u64) -> Quantity {
+    Quantity(format!("{}Mi", bytes.div_ceil(1 << 20)))
+}
