@@ -1,6 +1,8 @@
 //! What the leading operator knows of the cluster, and word of which namespace has changed.
 
 mod election;
+mod ledgers;
+mod traces;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -15,17 +17,19 @@ use kube_runtime::WatchStreamExt;
 use kube_runtime::watcher::{self, Config, Event, watcher};
 use pannier_crds::purge::CachePurge;
 use pannier_crds::route::CacheRoute;
+use parking_lot::Mutex;
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 pub use self::election::Election;
-use crate::ledger::Ledgers;
+use self::ledgers::Ledgers;
+use self::traces::PurgeTraces;
 use crate::mirror::{Change, Mirror, Mirrored};
+use crate::model::object::uid;
+use crate::model::pod;
+use crate::model::sidecar::Sidecars;
 use crate::names::POD_INJECT_LABEL;
-use crate::pod;
-use crate::progress::Progress;
-use crate::sidecars::Sidecars;
 
 pub struct Cluster {
     pub routes: Mirror<CacheRoute>,
@@ -36,9 +40,9 @@ pub struct Cluster {
     all_pods: Mirror<Pod>,
     pub services: Mirror<Service>,
     pub policies: Mirror<NetworkPolicy>,
-    pub sidecars: Sidecars,
+    pub sidecars: Mutex<Sidecars>,
     pub ledgers: Ledgers,
-    pub progress: Progress,
+    pub traces: PurgeTraces,
     /// Of what goes into assignments, and of what goes into statuses.
     for_sidecars: broadcast::Sender<Change>,
     for_statuses: broadcast::Sender<Change>,
@@ -67,8 +71,8 @@ impl Cluster {
             all_pods: Mirror::new(&statuses),
             services: Mirror::new(&statuses),
             policies: Mirror::new(&statuses),
-            sidecars: Sidecars::default(),
-            progress: Progress::default(),
+            sidecars: Mutex::default(),
+            traces: PurgeTraces::default(),
             ledgers: Ledgers::load(client).await?,
             for_sidecars: for_sidecars.clone(),
             for_statuses: for_statuses.clone(),
@@ -139,9 +143,9 @@ impl Cluster {
     /// A pod whose label has been taken off still has its sidecar, and is still here.
     pub fn pods(&self, namespace: Option<&str>) -> Vec<Arc<Pod>> {
         let mut pods = self.labelled.within(namespace);
-        let known: HashSet<_> = pods.iter().map(|pod| pod::uid(pod)).collect();
+        let known: HashSet<_> = pods.iter().map(|pod| uid(pod.as_ref())).collect();
         let others: Vec<_> =
-            self.all_pods.within(namespace).into_iter().filter(|pod| !known.contains(pod::uid(pod))).collect();
+            self.all_pods.within(namespace).into_iter().filter(|pod| !known.contains(uid(pod.as_ref()))).collect();
         pods.extend(others);
         pods
     }

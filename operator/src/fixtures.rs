@@ -1,4 +1,4 @@
-//! Objects for tests. Each has its name as its UID.
+//! Kubernetes objects for unit tests. Each object is at generation 1, and its UID is its name.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ fn object<K: DeserializeOwned>(name: &str, app: &str, mut rest: Value) -> Arc<K>
     Arc::new(serde_json::from_value(rest).unwrap())
 }
 
-/// A pod whose sidecar has started.
+/// A pod of `app` whose sidecar has started.
 pub fn pod(name: &str, app: &str) -> Arc<Pod> {
     let status =
         json!({"name": "pannier", "containerID": "1", "image": "", "imageID": "", "ready": true, "restartCount": 0});
@@ -21,10 +21,12 @@ pub fn pod(name: &str, app: &str) -> Arc<Pod> {
     object(name, app, json!({"spec": spec, "status": {"podIP": "10.0.0.1", "initContainerStatuses": [status]}}))
 }
 
+/// A route that selects the pods of `app`.
 pub fn route(name: &str, app: &str, hosts: &[&str]) -> Arc<CacheRoute> {
     object(name, app, json!({"spec": {"selector": {"matchLabels": {"app": app}}, "hosts": hosts}}))
 }
 
+/// A purge of everything on `routes`.
 pub fn purge(name: &str, routes: &[&str]) -> Arc<CachePurge> {
     object(name, "", json!({"spec": {"routes": routes, "all": true}}))
 }

@@ -1,27 +1,19 @@
 //! Pannier's operator.
 //!
-//! [`cluster`] mirrors routes, purges and pods. [`delivery`] works out from them what each sidecar must do, [`sync`]
-//! tells it and notes its answer in [`sidecars`], and [`controllers`] turn those answers into status. [`injection`]
-//! adds the sidecar to pods. Both servers get their certificates from [`pki`].
+//! [`cluster`] mirrors routes, purges and pods. [`model`] works out from them what each sidecar must do, [`sync`] tells
+//! it and notes its answer, and [`controllers`] turn those answers into status. [`injection`] adds the sidecar to pods.
 
 mod cluster;
 mod controllers;
-mod delivery;
 #[cfg(test)]
 mod fixtures;
 mod injection;
-mod ledger;
-mod membership;
 mod metrics;
 mod mirror;
 mod model;
 mod names;
 mod pki;
-mod pod;
-mod progress;
-mod relay;
 mod run;
-mod sidecars;
 mod sync;
 
 use clap::Parser;

@@ -4,7 +4,7 @@ use k8s_openapi::jiff::Timestamp;
 use pannier_telemetry::metrics::*;
 
 use crate::cluster::Cluster;
-use crate::{delivery, pod};
+use crate::model::purge::needs_delivery;
 
 pannier_telemetry::series! {
     LEADER: IntGauge = gauge("pannier_operator_leader", "1 for the replica that leads");
@@ -23,15 +23,14 @@ pub fn scrape(cluster: Option<&Cluster>) -> String {
     LEADER.set(cluster.is_some().into());
     if let Some(cluster) = cluster {
         let purges = cluster.purges.within(None);
-        let statuses = purges.iter().filter(|purge| delivery::is_open(purge)).filter_map(|purge| purge.status.as_ref());
+        let statuses = purges.iter().filter(|purge| needs_delivery(purge)).filter_map(|purge| purge.status.as_ref());
         let starts = statuses.filter(|status| !status.pending_pods.is_empty()).filter_map(|it| it.start_time.as_ref());
         PENDING.set(starts.clone().count() as i64);
         LONGEST_WAIT.set(starts.min().map_or(0, |start| Timestamp::now().duration_since(start.0).as_secs()));
 
         let (pods, sidecars) = (cluster.pods(None), cluster.sidecars.lock());
-        let serving = pods.iter().filter(|pod| pod::may_serve(pod, &sidecars));
-        let (connected, away): (Vec<_>, Vec<_>) =
-            serving.partition(|pod| sidecars.get(pod::uid(pod)).is_some_and(|sidecar| sidecar.streams > 0));
+        let serving = pods.iter().filter(|pod| sidecars.may_serve(pod));
+        let (connected, away): (Vec<_>, Vec<_>) = serving.partition(|pod| sidecars.is_connected(pod));
         SIDECARS.with_label_values(&["connected"]).set(connected.len() as i64);
         SIDECARS.with_label_values(&["away"]).set(away.len() as i64);
     }

@@ -20,7 +20,7 @@ use crate::cluster::{Cluster, Election};
 use crate::injection::{self, Template};
 use crate::names::{HEALTH_PORT, OPERATOR, SYNC_PORT, WEBHOOK_PORT};
 use crate::pki::{Authority, TlsServer};
-use crate::{controllers, ledger, metrics, sync};
+use crate::{controllers, metrics, sync};
 
 #[derive(clap::Args)]
 pub struct Settings {
@@ -82,7 +82,6 @@ async fn serve(
     let lead = async {
         let mut tasks = JoinSet::new();
         let cluster = Cluster::watch(&client, &namespaces, &mut tasks).await?;
-        tasks.spawn(ledger::keep(Arc::clone(&cluster)));
         tasks.spawn(sync::tidy(Arc::clone(&cluster)));
         controllers::start(
             client.clone(),

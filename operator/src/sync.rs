@@ -1,5 +1,7 @@
 //! The sync server: one stream for each sidecar, which proves its pod and gets only that pod's assignment.
 
+mod relay;
+
 use std::collections::HashSet;
 use std::convert::Infallible;
 use std::pin::pin;
@@ -10,6 +12,7 @@ use anyhow::{Context, ensure};
 use futures_util::StreamExt;
 use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec};
 use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::jiff::Timestamp;
 use kube::api::PostParams;
 use kube::{Api, Client};
 use pannier_crds::sync::{self, Assignment, FromOperator, Hello, Identity, Receiver, Report};
@@ -18,8 +21,12 @@ use tokio::net::TcpListener;
 use tokio::time::{Instant, sleep_until};
 
 use crate::cluster::Cluster;
+use crate::model::object::uid;
+use crate::model::purge::is_unfinished;
+use crate::model::revision::Revision;
+use crate::model::sidecar::News;
+use crate::model::{assignment, membership, pod};
 use crate::pki::{RENEWAL_INTERVAL, TlsServer};
-use crate::{delivery, membership, pod, relay};
 
 const MAX_MESSAGE: usize = 2 << 20;
 /// How often the records of pods and purges that are gone are dropped.
@@ -98,10 +105,10 @@ pub async fn tidy(cluster: Arc<Cluster>) {
     loop {
         tokio::time::sleep(TIDY).await;
         let pods = cluster.pods(None);
-        let present: HashSet<_> = pods.iter().map(|pod| pod::uid(pod)).collect();
-        cluster.sidecars.lock().retain(|uid, sidecar| sidecar.streams > 0 || present.contains(uid.as_str()));
-        let open = cluster.purges.within(None).into_iter().filter(|purge| delivery::is_open(purge));
-        cluster.progress.retain(&open.map(|purge| delivery::revision(&*purge)).collect());
+        let present: HashSet<_> = pods.iter().map(|pod| uid(pod.as_ref())).collect();
+        cluster.sidecars.lock().forget_departed(&present);
+        let open = cluster.purges.within(None).into_iter().filter(|purge| is_unfinished(purge));
+        cluster.traces.forget_finished(&open.map(|purge| Revision::of(&*purge)).collect());
     }
 }
 
@@ -115,7 +122,7 @@ impl Session<'_> {
         let (cluster, namespace, uid) = (self.cluster, self.namespace.clone(), self.uid.clone());
         let mut changes = pin!(cluster.assignment_changes().ready_chunks(1024));
         self.pod()?;
-        let connected = cluster.sidecars.connect(&uid);
+        let _connection = Connection::open(cluster, &uid);
         let (mut sent, mut count, mut heartbeat) = (None, 0, Instant::now());
         self.report.answered = 0;
         loop {
@@ -137,9 +144,8 @@ impl Session<'_> {
                 report = receiver.receive::<Report>() => {
                     self.report = report?;
                     // Until it has answered, a restarted sidecar has not said what it holds.
-                    if let Some(concerns_sidecars) = (self.report.answered > 0).then(|| connected.record(&self.report)).flatten() {
-                        cluster.announce(&namespace, concerns_sidecars);
-                    }
+                    let news = if self.report.answered > 0 { cluster.sidecars.lock().record(&uid, &self.report) } else { News::Nothing };
+                    if news != News::Nothing { cluster.announce(&namespace, news == News::View); }
                 }
             }
         }
@@ -147,7 +153,7 @@ impl Session<'_> {
 
     fn pod(&self) -> anyhow::Result<Arc<Pod>> {
         let pod = self.cluster.pod(&self.namespace, &self.name);
-        pod.filter(|pod| pod::uid(pod) == self.uid && pod::has_sidecar(pod))
+        pod.filter(|pod| uid(pod.as_ref()) == self.uid && pod::has_sidecar(pod))
             .context("no such pod has a sidecar, in a namespace that this operator serves")
     }
 
@@ -155,7 +161,7 @@ impl Session<'_> {
     async fn relay(&mut self) -> anyhow::Result<()> {
         if let Some(relay) = self.report.relay.as_ref().filter(|relay| self.relayed.as_ref() != Some(&relay.name)) {
             let routes = self.cluster.routes.within(Some(&self.namespace));
-            match relay::create(&self.server.client, relay, &*self.pod()?, &routes).await {
+            match relay::create_purges(&self.server.client, relay, &*self.pod()?, &routes).await {
                 Ok(()) => self.relayed = Some(relay.name.clone()),
                 Err(error) => {
                     tracing::warn!(namespace = self.namespace, pod = self.name, "cannot relay a purge: {error:#}")
@@ -170,10 +176,10 @@ impl Session<'_> {
         // The ledger first: each purge in it had been seen by then.
         let ledger = cluster.ledgers.get(&self.namespace);
         let (routes, purges) = (cluster.routes.within(namespace), cluster.purges.within(namespace));
-        let mut assignment = delivery::assignment(&pod, &routes, &purges, &ledger, &self.report);
+        let mut assignment = assignment::assignment(&pod, &routes, &purges, &ledger, &self.report);
         for assigned in &mut assignment.purges {
             let purge = purges.iter().find(|purge| purge.metadata.name.as_ref() == Some(&assigned.name));
-            assigned.traceparent = purge.and_then(|purge| cluster.progress.traceparent(purge));
+            assigned.traceparent = purge.and_then(|purge| cluster.traces.traceparent(purge));
         }
         assignment.relayed.clone_from(&self.relayed);
         if routes.iter().any(|route| route.spec.shared) {
@@ -188,5 +194,24 @@ impl Session<'_> {
             assignment.identity = Some(self.identity.insert(current).1.clone());
         }
         Ok(assignment)
+    }
+}
+
+/// A guard that counts a sidecar's stream as open until the guard is dropped.
+struct Connection<'a> {
+    cluster: &'a Cluster,
+    pod_uid: &'a str,
+}
+
+impl<'a> Connection<'a> {
+    fn open(cluster: &'a Cluster, pod_uid: &'a str) -> Self {
+        cluster.sidecars.lock().connect(pod_uid);
+        Self { cluster, pod_uid }
+    }
+}
+
+impl Drop for Connection<'_> {
+    fn drop(&mut self) {
+        self.cluster.sidecars.lock().disconnect(self.pod_uid, Timestamp::now());
     }
 }

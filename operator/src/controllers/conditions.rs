@@ -8,8 +8,6 @@ use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use pannier_crds::status::{MAX_PENDING_PODS, PendingPod};
 
-use crate::sidecars::Sidecar;
-
 /// A reason in one word, and a message for people.
 pub type Why = (&'static str, String);
 
@@ -46,8 +44,8 @@ pub fn pending(pod: &Pod, (reason, message): Why) -> PendingPod {
 }
 
 /// Why a sidecar has given no answer.
-pub fn silence(sidecar: Option<&Sidecar>) -> Why {
-    match sidecar.is_some_and(|sidecar| sidecar.streams > 0) {
+pub fn silence(is_connected: bool) -> Why {
+    match is_connected {
         true => ("Delivering", "its sidecar has not answered yet".into()),
         false => (
             "NotConnected",

@@ -5,13 +5,12 @@ use std::sync::Arc;
 
 use futures_util::StreamExt;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
-use kube::ResourceExt;
 use kube_runtime::events::{Event, EventType};
 
 use super::Context;
 use crate::mirror::Mirrored;
-use crate::names::POD_NOT_INJECTED_ANNOTATION;
-use crate::pod;
+use crate::model::object::uid;
+use crate::model::pod::why_not_injected;
 
 /// The most bytes that the API server takes.
 const MAX_NOTE: usize = 1024;
@@ -54,14 +53,11 @@ impl Context {
             (std::pin::pin!(self.cluster.assignment_changes().ready_chunks(1024)), HashSet::new());
         loop {
             let pods = self.cluster.labelled.within(None);
-            let skipped: Vec<_> = pods
-                .iter()
-                .filter_map(|pod| Some((pod, pod.annotations().get(POD_NOT_INJECTED_ANNOTATION)?)))
-                .collect();
-            for (pod, why) in skipped.iter().filter(|(pod, _)| !told.contains(pod::uid(pod))) {
+            let skipped: Vec<_> = pods.iter().filter_map(|pod| Some((pod, why_not_injected(pod)?))).collect();
+            for (pod, why) in skipped.iter().filter(|(pod, _)| !told.contains(uid(pod.as_ref()))) {
                 self.warn(&***pod, "NotInjected", &format!("Pannier added no sidecar: {why}")).await;
             }
-            told = skipped.iter().map(|(pod, _)| pod::uid(pod).to_owned()).collect();
+            told = skipped.iter().map(|(pod, _)| uid(pod.as_ref()).to_owned()).collect();
             tokio::time::sleep(super::BATCH).await;
             changes.next().await;
         }

@@ -2,6 +2,7 @@
 
 mod conditions;
 mod events;
+mod ledger;
 mod purge;
 mod route;
 
@@ -29,8 +30,9 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use crate::cluster::Cluster;
+use crate::metrics;
 use crate::mirror::{Mirror, Mirrored};
-use crate::{delivery, metrics};
+use crate::model::purge::is_unfinished;
 
 /// How long a status that only shows progress is held back, so that many answers cost one write.
 const BATCH: Duration = Duration::from_secs(1);
@@ -57,13 +59,14 @@ pub fn start(client: Client, cluster: Arc<Cluster>, purge_deadline: Duration, ta
         leading_since,
         outdated: Mutex::default(),
     });
+    tasks.spawn(ledger::run(Arc::clone(&cluster)));
     tasks.spawn(Arc::clone(&context).warn_of_skipped_pods());
     let routes = controller(&cluster, &cluster.routes, |_| true, Duration::from_millis(100)).run(
         reconcile_route,
         retry,
         Arc::clone(&context),
     );
-    let may_change = |purge: &CachePurge| delivery::is_open(purge) || purge.spec.ttl_seconds_after_finished.is_some();
+    let may_change = |purge: &CachePurge| is_unfinished(purge) || purge.spec.ttl_seconds_after_finished.is_some();
     let purges = controller(&cluster, &cluster.purges, may_change, Duration::ZERO).run(reconcile_purge, retry, context);
     tasks.spawn(routes.for_each(async |result| count("CacheRoute", &result)));
     tasks.spawn(purges.for_each(async |result| count("CachePurge", &result)));
@@ -148,19 +151,19 @@ async fn reconcile_purge(purge: Arc<CachePurge>, context: Arc<Context>) -> kube:
     let (cluster, namespace, now) = (&context.cluster, purge.metadata.namespace.as_deref(), Timestamp::now());
     let (before, mut deadline) = (purge.status.as_ref(), None);
     let is_failure = |condition: &&Condition| condition.type_ == "Failed" && condition.status == "True";
-    if delivery::is_open(&purge) {
+    if is_unfinished(&purge) {
         let (routes, pods, is_in_ledger) =
-            (cluster.routes.within(namespace), cluster.pods(namespace), cluster.ledgers.has(&purge));
+            (cluster.routes.within(namespace), cluster.pods(namespace), cluster.ledgers.has_entered(&purge));
         let mut status =
             purge::status(&purge, &routes, &pods, &cluster.sidecars.lock(), is_in_ledger, context.purge_deadline, now);
-        status.trace_id = cluster.progress.traceparent(&purge).as_deref().and_then(trace::id);
+        status.trace_id = cluster.traces.traceparent(&purge).as_deref().and_then(trace::id);
         if before != Some(&status) {
             let is_urgent = status.completion_time.is_some()
                 || before.is_some_and(|before| before.observed_generation != status.observed_generation);
             if let Some(wait) = context.write_status(&*purge, &status, is_urgent).await? {
                 return Ok(Action::requeue(wait));
             }
-            cluster.progress.note(&purge, &status);
+            cluster.traces.note_status(&purge, &status);
             context.warn_of_changes(&*purge, before.map_or(&[], |before| &before.conditions), &status.conditions).await;
             return Ok(Action::await_change());
         }

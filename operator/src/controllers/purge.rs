@@ -12,26 +12,26 @@ use pannier_crds::route::CacheRoute;
 use pannier_crds::status::CachePurgeStatus;
 
 use super::conditions::{Conditions, Why, pending, remaining, silence, summarize};
-use crate::sidecars::ByPod;
-use crate::{delivery, pod};
+use crate::model::object::generation;
+use crate::model::purge::revision_on_pod;
+use crate::model::sidecar::Sidecars;
 
 pub fn status(
     purge: &CachePurge,
     routes: &[Arc<CacheRoute>],
     pods: &[Arc<Pod>],
-    sidecars: &ByPod,
+    sidecars: &Sidecars,
     is_in_ledger: bool,
     deadline: Duration,
     now: Timestamp,
 ) -> CachePurgeStatus {
-    let mut status =
-        CachePurgeStatus { observed_generation: delivery::generation(purge), ..CachePurgeStatus::default() };
+    let mut status = CachePurgeStatus { observed_generation: generation(purge), ..CachePurgeStatus::default() };
     let previous = purge.status.as_ref().filter(|previous| previous.observed_generation == status.observed_generation);
     status.start_time = previous.and_then(|previous| previous.start_time.clone()).or(Some(Time(now)));
 
-    for pod in pods.iter().filter(|pod| pod::may_serve(pod, sidecars)) {
-        let sidecar = sidecars.get(pod::uid(pod));
-        let Some((revision, _)) = delivery::for_pod(purge, routes, pod) else { continue };
+    for pod in pods.iter().filter(|pod| sidecars.may_serve(pod)) {
+        let sidecar = sidecars.of(pod);
+        let Some(revision) = revision_on_pod(purge, routes, pod) else { continue };
         status.pods_targeted += 1;
         match sidecar.and_then(|sidecar| sidecar.purges.get(&revision)) {
             Some(Ok(entries)) => {
@@ -41,7 +41,7 @@ pub fn status(
             Some(Err(why)) => {
                 status.pending_pods.push(pending(pod, ("Rejected", format!("its sidecar refused: {why}"))))
             }
-            None => status.pending_pods.push(pending(pod, silence(sidecar))),
+            None => status.pending_pods.push(pending(pod, silence(sidecars.is_connected(pod)))),
         }
     }
     status.pods = format!("{}/{}", status.pods_acknowledged, status.pods_targeted);
@@ -81,15 +81,18 @@ fn fault(purge: &CachePurge, routes: &[Arc<CacheRoute>], targeted: i64) -> Optio
 mod tests {
     use super::*;
     use crate::fixtures::{pod, purge, route};
-    use crate::sidecars::Sidecar;
+    use pannier_crds::sync::Report;
 
     const DEADLINE: Duration = Duration::from_secs(600);
 
     fn observe(purge: &CachePurge, pods: &[Arc<Pod>], acknowledged: &[&str], second: i64) -> CachePurgeStatus {
         let routes = [route("shop", "shop", &[])];
-        let sidecar = || Sidecar { streams: 1, purges: [("x/1 ".into(), Ok(2))].into(), ..Sidecar::default() };
-        let sidecars = acknowledged.iter().map(|pod| (pod.to_string(), sidecar()));
-        status(purge, &routes, pods, &sidecars.collect(), true, DEADLINE, Timestamp::from_second(second).unwrap())
+        let mut sidecars = Sidecars::default();
+        for pod in acknowledged {
+            sidecars.connect(pod);
+            sidecars.record(pod, &Report { purges: [("x/1 ".into(), Ok(2))].into(), ..Report::default() });
+        }
+        status(purge, &routes, pods, &sidecars, true, DEADLINE, Timestamp::from_second(second).unwrap())
     }
 
     /// The reason, the pods, and whether it is Complete and Failed.

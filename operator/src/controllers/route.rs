@@ -10,9 +10,12 @@ use pannier_crds::route::CacheRoute;
 use pannier_crds::status::CacheRouteStatus;
 
 use super::conditions::{Conditions, Why, pending, silence, summarize};
-use crate::names::{POD_INJECT_LABEL, POD_NOT_INJECTED_ANNOTATION};
-use crate::sidecars::ByPod;
-use crate::{delivery, pod};
+use crate::model::object::generation;
+use crate::model::pod;
+use crate::model::revision::Revision;
+use crate::model::route::selects;
+use crate::model::sidecar::Sidecars;
+use crate::names::POD_INJECT_LABEL;
 
 /// How long a sidecar may be out of touch before that is more than a restart or a change of leader.
 pub const PATIENCE: SignedDuration = SignedDuration::from_secs(20);
@@ -22,7 +25,7 @@ pub struct Around<'a> {
     pub pods: &'a [Arc<Pod>],
     pub services: &'a [Arc<Service>],
     pub policies: &'a [Arc<NetworkPolicy>],
-    pub sidecars: &'a ByPod,
+    pub sidecars: &'a Sidecars,
     /// Since when sidecars could have connected to this replica.
     pub leading_since: Timestamp,
 }
@@ -30,18 +33,20 @@ pub struct Around<'a> {
 pub fn status(route: &CacheRoute, around: &Around, now: Timestamp) -> CacheRouteStatus {
     let Around { pods, services, policies, sidecars, leading_since } = *around;
     let is_live = |pod: &Pod| !pod::has_ended(pod) && pod.metadata.deletion_timestamp.is_none();
-    let selected: Vec<_> = pods.iter().filter(|pod| is_live(pod) && delivery::selects(route, pod)).collect();
+    let selected: Vec<_> = pods.iter().filter(|pod| is_live(pod) && selects(route, pod)).collect();
     let mut pending_pods: Vec<_> =
         selected.iter().filter_map(|pod| Some(pending(pod, lag(route, pod, sidecars)?))).collect();
     let (pods_selected, pods_ready) = (selected.len() as i64, (selected.len() - pending_pods.len()) as i64);
 
     let invalid = route.spec.validate().err().map(|invalid| ("Invalid", invalid.to_string()));
     let is_away = |pod: &&Arc<Pod>| {
-        let (sidecar, started) = (sidecars.get(pod::uid(pod)), pod::started_at(pod));
-        let since =
-            [sidecar.and_then(|sidecar| sidecar.left_at), started, Some(leading_since)].into_iter().max().flatten();
+        let (sidecar, started) = (sidecars.of(pod), pod::sidecar_running_since(pod));
+        let since = [sidecar.and_then(|sidecar| sidecar.disconnected_at), started, Some(leading_since)]
+            .into_iter()
+            .max()
+            .flatten();
         started.is_some()
-            && sidecar.is_none_or(|sidecar| sidecar.streams == 0)
+            && !sidecars.is_connected(pod)
             && since.is_some_and(|since| now.duration_since(since) > PATIENCE)
     };
     let away = selected.iter().find(|pod| is_away(pod)).map(|pod| {
@@ -60,7 +65,7 @@ pub fn status(route: &CacheRoute, around: &Around, now: Timestamp) -> CacheRoute
     };
     let lagging =
         summarize(&mut pending_pods).map(|text| away.filter(|_| reason == "Pending").unwrap_or((reason, text)));
-    let ports = || selected.iter().filter_map(|pod| pod::port(pod));
+    let ports = || selected.iter().filter_map(|pod| pod::application_port(pod));
     let bypassed = ports().flat_map(|port| services.iter().filter_map(move |service| port.bypassed_by(service))).min();
     let blocked = ports().filter_map(|port| port.blocked_by(policies.iter().map(|policy| &**policy))).min();
     let astray =
@@ -70,7 +75,7 @@ pub fn status(route: &CacheRoute, around: &Around, now: Timestamp) -> CacheRoute
     let unready = invalid.clone().or(no_pods).or(lagging);
 
     let previous = route.status.as_ref().map_or(&[][..], |status| &status.conditions);
-    let conditions = Conditions { previous, generation: delivery::generation(route), now };
+    let conditions = Conditions { previous, generation: generation(route), now };
     CacheRouteStatus {
         observed_generation: conditions.generation,
         conditions: vec![
@@ -94,11 +99,11 @@ pub fn status(route: &CacheRoute, around: &Around, now: Timestamp) -> CacheRoute
 }
 
 /// Why `pod` does not run this generation of the route, if it does not.
-fn lag(route: &CacheRoute, pod: &Pod, sidecars: &ByPod) -> Option<Why> {
+fn lag(route: &CacheRoute, pod: &Pod, sidecars: &Sidecars) -> Option<Why> {
     if !pod::has_sidecar(pod) {
-        return Some(match pod.annotations().get(POD_NOT_INJECTED_ANNOTATION) {
+        return Some(match pod::why_not_injected(pod) {
             Some(why) => ("NotInjected", format!("it has no sidecar: {why}")),
-            None if pod.labels().get(POD_INJECT_LABEL).is_some_and(|value| value == "true") => (
+            None if pod::asks_for_sidecar(pod) => (
                 "NotInjected",
                 "it has no sidecar, as it was created before the label or without the operator; recreate it".into(),
             ),
@@ -108,13 +113,13 @@ fn lag(route: &CacheRoute, pod: &Pod, sidecars: &ByPod) -> Option<Why> {
             ),
         });
     }
-    let sidecar = sidecars.get(pod::uid(pod));
+    let sidecar = sidecars.of(pod);
     match sidecar
-        .filter(|sidecar| sidecar.streams > 0)
-        .and_then(|sidecar| sidecar.report.as_ref()?.routes.get(&delivery::revision(route)))
+        .filter(|_| sidecars.is_connected(pod))
+        .and_then(|sidecar| sidecar.applied.as_ref()?.routes.get(&Revision::of(route)))
     {
         Some(Ok(())) => None,
         Some(Err(why)) => Some(("Rejected", format!("its sidecar keeps its last good routes: {why}"))),
-        None => Some(silence(sidecar)),
+        None => Some(silence(sidecars.is_connected(pod))),
     }
 }

@@ -1,0 +1,107 @@
+//! Which pods are one cache, and when a pod may take over objects from another pod.
+//!
+//! Each object lives at exactly one pod. When the set of owners changes, a pod takes up its new share only once the view
+//! is settled, which means that every other pod has let go of that share.
+
+use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+use k8s_openapi::api::core::v1::Pod;
+use kube::ResourceExt;
+use pannier_crds::route::CacheRoute;
+use pannier_crds::sync::{Member, PEER_PORT, Sharing, View};
+
+use super::object::{oldest_first, uid};
+use super::pod;
+use super::route::{routes_of, selects};
+use super::sidecar::Sidecars;
+
+/// The pods with which `pod` is one cache, or `None` if none of the pod's routes is shared.
+pub fn sharing(pod: &Pod, routes: &[Arc<CacheRoute>], pods: &[Arc<Pod>], sidecars: &Sidecars) -> Option<Sharing> {
+    let objects_route = objects_route(pod, routes)?;
+    let serving: Vec<_> = pods.iter().map(Arc::as_ref).filter(|pod| sidecars.may_serve(pod)).collect();
+    let groups: BTreeMap<_, _> =
+        shared_routes_of(pod, routes).map(|route| (route.name_any(), members(route, routes, &serving))).collect();
+    let view = View { route: objects_route.name_any(), owners: hash_of_owners(groups.get(&objects_route.name_any())?) };
+
+    let has_let_go = |other: &&Pod| match sidecars.of(other).and_then(|sidecar| sidecar.applied.as_ref()) {
+        Some(applied) => applied.view.as_ref().is_none_or(|held| held.route != view.route || *held == view),
+        // A sidecar that has not reported may hold any object of its routes.
+        None => !selects(objects_route, other),
+    };
+    Some(Sharing { is_settled: serving.iter().all(has_let_go), groups, view })
+}
+
+fn shared_routes_of<'a>(pod: &Pod, routes: &'a [Arc<CacheRoute>]) -> impl Iterator<Item = &'a CacheRoute> {
+    routes_of(pod, routes).filter(|route| route.spec.shared)
+}
+
+/// The route over whose pods the objects of `pod` are spread, which is the pod's oldest shared route.
+fn objects_route<'a>(pod: &Pod, routes: &'a [Arc<CacheRoute>]) -> Option<&'a CacheRoute> {
+    shared_routes_of(pod, routes).min_by_key(|route| oldest_first(*route))
+}
+
+/// The members of `route`, sorted by UID. A pod that is being deleted owns nothing, but stays a member so that it may
+/// still ask the others.
+fn members(route: &CacheRoute, routes: &[Arc<CacheRoute>], serving: &[&Pod]) -> Vec<Member> {
+    let member = |pod: &Pod| {
+        let is_staying = !pod::is_being_deleted(pod);
+        let is_objects_route = objects_route(pod, routes).is_some_and(|own| uid(own) == uid(route));
+        Some(Member {
+            uid: uid(pod).into(),
+            address: (pod::ip(pod)?, PEER_PORT).into(),
+            template: pod::application_version(pod),
+            takes_pages: is_staying && pod::is_ready(pod),
+            takes_objects: is_staying && is_objects_route,
+        })
+    };
+    let mut members: Vec<_> = serving.iter().copied().filter(|pod| selects(route, pod)).filter_map(member).collect();
+    members.sort_by(|a, b| a.uid.cmp(&b.uid));
+    members
+}
+
+/// A short text that changes whenever the set of members that own objects does.
+fn hash_of_owners(members: &[Member]) -> String {
+    let mut hasher = DefaultHasher::new();
+    for owner in members.iter().filter(|member| member.takes_objects) {
+        owner.uid.hash(&mut hasher);
+    }
+    format!("{:x}", hasher.finish())
+}
+
+#[cfg(test)]
+mod tests {
+    use pannier_crds::sync::Report;
+
+    use super::*;
+    use crate::fixtures::{pod, route};
+
+    /// The sidecars of the pods `a` and `b`, which have reported these views.
+    fn reports(views: [&View; 2]) -> Sidecars {
+        let mut sidecars = Sidecars::default();
+        for (pod, view) in ["a", "b"].into_iter().zip(views) {
+            sidecars.record(pod, &Report { view: Some(view.clone()), ..Report::default() });
+        }
+        sidecars
+    }
+
+    #[test]
+    fn a_view_is_settled_once_every_pod_that_may_serve_has_reported_it() {
+        let mut shared = (*route("shop", "shop", &[])).clone();
+        shared.spec.shared = true;
+        let routes = [Arc::new(shared)];
+        let mut pods = vec![pod("a", "shop"), pod("b", "shop"), pod("c", "blog")];
+        let both = sharing(&pods[0], &routes, &pods, &Sidecars::default()).unwrap();
+        assert!(!both.is_settled && both.groups["shop"].len() == 2);
+        assert!(sharing(&pods[0], &routes, &pods, &reports([&both.view; 2])).unwrap().is_settled);
+        assert!(sharing(&pods[2], &routes, &pods, &Sidecars::default()).is_none());
+
+        Arc::make_mut(&mut pods[1]).metadata.deletion_timestamp = serde_json::from_str("\"2001-01-01T00:00:00Z\"").ok();
+        let alone = sharing(&pods[0], &routes, &pods, &Sidecars::default()).unwrap().view;
+        assert!(!sharing(&pods[0], &routes, &pods, &reports([&alone, &both.view])).unwrap().is_settled);
+        assert!(sharing(&pods[0], &routes, &pods, &reports([&alone; 2])).unwrap().is_settled);
+        pods.remove(1);
+        assert!(sharing(&pods[0], &routes, &pods, &reports([&alone, &both.view])).unwrap().is_settled);
+    }
+}
