@@ -7,9 +7,9 @@ mod cluster;
 mod controllers;
 #[cfg(test)]
 mod fixtures;
+mod health;
 mod injection;
 mod metrics;
-mod mirror;
 mod model;
 mod names;
 mod pki;

@@ -1,26 +1,29 @@
 //! `pannier-operator run`: the flags, and the wiring of the parts.
+//!
+//! Every task is meant to run for as long as the process does. If a task ends or the lead is lost, the process exits
+//! and Kubernetes restarts it, so no part has to cope with being stopped and started again.
 
+use std::convert::Infallible;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use axum::Router;
-use axum::extract::State;
-use axum::routing::get;
 use kube::Client;
 use pannier_crds::flags::LogFormat;
 use pannier_crds::units;
-use pannier_telemetry::metrics::CONTENT_TYPE;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
-use crate::cluster::{Cluster, Election};
+use crate::cluster::{self, Cluster, Election};
 use crate::injection::{self, Template};
 use crate::names::{HEALTH_PORT, OPERATOR, SYNC_PORT, WEBHOOK_PORT};
 use crate::pki::{Authority, TlsServer};
-use crate::{controllers, metrics, sync};
+use crate::{controllers, health, metrics, sync};
+
+/// How long a replica that is stopping tries to release the Lease.
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub struct Settings {
@@ -37,6 +40,7 @@ pub struct Settings {
     sidecar: injection::Settings,
 }
 
+/// Runs one replica of the operator, until it is told to stop or fails.
 pub async fn run(settings: Settings) -> anyhow::Result<()> {
     pannier_telemetry::start("pannier-operator", "info,kube_runtime=warn", settings.log_format);
     metrics::register();
@@ -44,68 +48,70 @@ pub async fn run(settings: Settings) -> anyhow::Result<()> {
     let client = Client::try_default().await.context("cannot reach Kubernetes")?;
     let election = Election::new(&client, OPERATOR, std::env::var("HOSTNAME").context("HOSTNAME is not set")?);
     let ended = tokio::select! {
-        ended = serve(client, &election, settings) => ended,
+        Err(error) = serve(&client, &election, settings) => Err(error),
         _ = terminate.recv() => Ok(()),
     };
     // All work has stopped, so another replica may take over at once.
-    let _ = tokio::time::timeout(Duration::from_secs(2), election.release()).await;
+    let _ = tokio::time::timeout(RELEASE_TIMEOUT, election.release()).await;
     pannier_telemetry::stop().await;
     ended
 }
 
-async fn serve(
-    client: Client,
-    election: &Election,
-    Settings { purge_deadline, namespaces, sidecar, .. }: Settings,
-) -> anyhow::Result<()> {
+/// Starts the servers that every replica runs, and leads once this replica has won the election.
+async fn serve(client: &Client, election: &Election, settings: Settings) -> anyhow::Result<Infallible> {
+    let Settings { purge_deadline, namespaces, sidecar, .. } = settings;
     let host = format!("{OPERATOR}.{}.svc", client.default_namespace());
-    let authority = Authority::load_or_create(&client, &format!("{OPERATOR}-ca")).await?;
-    let ca = authority.certificate_pem.clone();
-    let tls = Arc::new(TlsServer::new(authority, host.clone())?);
-    let template = Template { settings: sidecar, sync_address: format!("{host}:{SYNC_PORT}"), ca_pem: ca.clone() };
+    let authority = Authority::load_or_create(client, &format!("{OPERATOR}-ca")).await?;
+    let ca_pem = authority.certificate_pem.clone();
+    let template = Template { settings: sidecar, sync_address: format!("{host}:{SYNC_PORT}"), ca_pem: ca_pem.clone() };
+    let tls = Arc::new(TlsServer::new(authority, host)?);
+    let led_cluster = Arc::new(OnceLock::new());
 
-    // Every task runs for good, so one that ends takes the process with it.
     let mut tasks = JoinSet::new();
     tasks.spawn(Arc::clone(&tls).renew());
     tasks.spawn(injection::serve(bind(WEBHOOK_PORT).await?, Arc::clone(&tls), client.clone(), template));
-    let server = Arc::new(sync::Server { client: client.clone(), tls, cluster: OnceLock::new() });
-    tasks.spawn(Arc::clone(&server).serve(bind(SYNC_PORT).await?));
-    injection::keep_trusted(&client, OPERATOR, ca, &mut tasks).await;
-    let scrape = async |State(server): State<Arc<sync::Server>>| {
-        ([("content-type", CONTENT_TYPE)], metrics::scrape(server.cluster.get().map(Arc::as_ref)))
-    };
-    let routes = Router::new().route("/health", get(async || "ok")).route("/metrics", get(scrape));
-    let health = axum::serve(bind(HEALTH_PORT).await?, routes.with_state(Arc::clone(&server)));
-    tasks.spawn(async { drop(health.await) });
+    let sync_server = sync::Server { client: client.clone(), tls, cluster: Arc::clone(&led_cluster) };
+    tasks.spawn(sync_server.serve(bind(SYNC_PORT).await?));
+    // The probe must not pass before the API server trusts the webhook, or pods would start without a sidecar.
+    injection::keep_trusted(client, OPERATOR, ca_pem, &mut tasks).await;
+    tasks.spawn(health::serve(bind(HEALTH_PORT).await?, Arc::clone(&led_cluster)));
     tracing::info!("ready");
 
-    let lead = async {
-        let mut tasks = JoinSet::new();
-        let cluster = Cluster::watch(&client, &namespaces, &mut tasks).await?;
-        tasks.spawn(sync::tidy(Arc::clone(&cluster)));
-        controllers::start(
-            client.clone(),
-            Arc::clone(server.cluster.get_or_init(|| cluster)),
-            purge_deadline,
-            &mut tasks,
-        );
-        tracing::info!("leading");
-        anyhow::Ok(tasks.join_next().await.transpose()?)
-    };
     let term = async {
         election.win().await;
         tokio::select! {
-            ended = lead => ended,
+            failure = lead(client, &namespaces, purge_deadline, &led_cluster) => failure,
             () = election.hold() => bail!("lost the lease"),
         }
     };
     tokio::select! {
-        ended = tasks.join_next() => ended.transpose()?,
-        ended = term => ended?,
-    };
+        failure = fail_when_any_ends(tasks) => failure,
+        failure = term => failure,
+    }
+}
+
+/// Does the work that only the leader does. Sets `led_cluster` once the cluster has been listed.
+async fn lead(
+    client: &Client,
+    namespaces: &[String],
+    purge_deadline: Duration,
+    led_cluster: &OnceLock<Arc<Cluster>>,
+) -> anyhow::Result<Infallible> {
+    let mut tasks = JoinSet::new();
+    let cluster = cluster::watch(client, namespaces, &mut tasks).await?;
+    let cluster = led_cluster.get_or_init(|| cluster);
+    tasks.spawn(cluster::keep_tidy(Arc::clone(cluster)));
+    controllers::start(client.clone(), Arc::clone(cluster), purge_deadline, &mut tasks);
+    tracing::info!("leading");
+    fail_when_any_ends(tasks).await
+}
+
+async fn fail_when_any_ends(mut tasks: JoinSet<()>) -> anyhow::Result<Infallible> {
+    tasks.join_next().await.transpose()?;
     bail!("a task ended unexpectedly")
 }
 
+/// Listens on `port` over both IPv6 and IPv4, or over IPv4 alone on a node that has no IPv6.
 async fn bind(port: u16) -> anyhow::Result<TcpListener> {
     match TcpListener::bind((Ipv6Addr::UNSPECIFIED, port)).await {
         Ok(listener) => Ok(listener),

@@ -107,7 +107,7 @@ impl PurgeTraces {
         if let Some(failure) = failure {
             tracing::warn!(namespace, name, pods, "purge failed: {}", failure.message);
         } else {
-            metrics::PROPAGATION.observe(duration.as_secs_f64());
+            metrics::PURGE_PROPAGATION.observe(duration.as_secs_f64());
             let relayed_from = purge.annotations().get(PURGE_RELAYED_FROM_ANNOTATION);
             let entries = status.entries_purged.unsigned_abs();
             tracing::info!(namespace, name, relayed_from, pods, entries, "purge complete");
@@ -115,7 +115,7 @@ impl PurgeTraces {
     }
 
     /// Forgets the trace of each purge that is not among the `unfinished`, once the trace is old enough.
-    pub fn forget_finished(&self, unfinished: &HashSet<Revision>) {
+    pub(super) fn forget_finished(&self, unfinished: &HashSet<Revision>) {
         let mut traces = self.by_revision.lock();
         traces.retain(|revision, trace| unfinished.contains(revision) || trace.first_seen.elapsed() < MIN_KEPT);
     }

@@ -8,7 +8,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube_runtime::events::{Event, EventType};
 
 use super::Context;
-use crate::mirror::Mirrored;
+use crate::cluster::Mirrored;
 use crate::model::object::uid;
 use crate::model::pod::why_not_injected;
 
@@ -50,9 +50,9 @@ impl Context {
     /// Once for each such pod, whether or not a route selects it.
     pub(super) async fn warn_of_skipped_pods(self: Arc<Self>) {
         let (mut changes, mut told) =
-            (std::pin::pin!(self.cluster.assignment_changes().ready_chunks(1024)), HashSet::new());
+            (std::pin::pin!(self.cluster.assignment_changes.listen_in_batches()), HashSet::new());
         loop {
-            let pods = self.cluster.labelled.within(None);
+            let pods = self.cluster.labelled_pods.within(None);
             let skipped: Vec<_> = pods.iter().filter_map(|pod| Some((pod, why_not_injected(pod)?))).collect();
             for (pod, why) in skipped.iter().filter(|(pod, _)| !told.contains(uid(pod.as_ref()))) {
                 self.warn(&***pod, "NotInjected", &format!("Pannier added no sidecar: {why}")).await;

@@ -20,7 +20,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 /// Runs for as long as this replica leads.
 pub async fn run(cluster: Arc<Cluster>) {
-    let mut changes = pin!(cluster.assignment_changes().ready_chunks(1024));
+    let mut changes = pin!(cluster.assignment_changes.listen_in_batches());
     loop {
         let mut in_delivery = cluster.purges.within(None);
         in_delivery.retain(|purge| needs_delivery(purge));
@@ -40,7 +40,7 @@ pub async fn run(cluster: Arc<Cluster>) {
                 has_failed = true;
             }
             // A failed write reads the ledger again, so the ledger may have changed either way.
-            cluster.announce(&namespace, true);
+            cluster.announce_to_all(&namespace);
         }
         if has_failed {
             tokio::time::sleep(RETRY_PAUSE).await;

@@ -29,9 +29,8 @@ use serde_json::json;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, Mirror, Mirrored, Scope};
 use crate::metrics;
-use crate::mirror::{Mirror, Mirrored};
 use crate::model::purge::is_unfinished;
 
 /// How long a status that only shows progress is held back, so that many answers cost one write.
@@ -94,13 +93,13 @@ fn controller<K: Mirrored>(
     pause: Duration,
 ) -> Controller<K> {
     let objects = mirror.clone();
-    let changes = stream::iter([None]).chain(cluster.status_changes()).ready_chunks(4096);
+    let changes = stream::iter([Scope::Everywhere]).chain(cluster.status_changes.listen()).ready_chunks(4096);
     let affected = changes.flat_map(move |mut namespaces| {
         namespaces.sort_unstable();
         namespaces.dedup();
         let all: Vec<_> = namespaces
             .iter()
-            .flat_map(|namespace| objects.within(namespace.as_deref()))
+            .flat_map(|scope| objects.within(scope.namespace()))
             .filter(|object| may_change(object))
             .collect();
         let pause = stream::once(tokio::time::sleep(pause)).filter_map(async |()| None);
