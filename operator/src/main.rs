@@ -1,7 +1,11 @@
-//! Pannier's operator.
+//! Pannier's operator. Each part uses only the parts that are listed below it:
 //!
-//! [`cluster`] mirrors routes, purges and pods. [`model`] works out from them what each sidecar must do, [`sync`] tells
-//! it and notes its answer, and [`controllers`] turn those answers into status. [`injection`] adds the sidecar to pods.
+//! - [`run`] wires the parts together.
+//! - [`injection`] adds the sidecar to pods. [`sync`] tells each sidecar what to do, and records its answers.
+//!   [`controllers`] turn those answers into statuses and Events. [`health`] serves probes and metrics.
+//! - [`cluster`] holds what the leader knows of the cluster. [`pki`] issues the certificates of both TLS servers.
+//! - [`model`] holds the facts and decisions that those parts share, and does no I/O.
+//! - [`names`] and [`metrics`] only declare constants and series.
 
 mod cluster;
 mod controllers;

@@ -101,7 +101,7 @@ async fn lead(
     let cluster = cluster::watch(client, namespaces, &mut tasks).await?;
     let cluster = led_cluster.get_or_init(|| cluster);
     tasks.spawn(cluster::keep_tidy(Arc::clone(cluster)));
-    controllers::start(client.clone(), Arc::clone(cluster), purge_deadline, &mut tasks);
+    controllers::start(client, cluster, purge_deadline, &mut tasks);
     tracing::info!("leading");
     fail_when_any_ends(tasks).await
 }

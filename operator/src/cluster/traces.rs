@@ -15,6 +15,7 @@ use tracing::Span;
 use tracing::field::Empty;
 
 use crate::metrics;
+use crate::model::condition::ConditionType;
 use crate::model::purge::{current_status, is_unfinished};
 use crate::model::revision::Revision;
 use crate::names::PURGE_RELAYED_FROM_ANNOTATION;
@@ -88,7 +89,7 @@ impl PurgeTraces {
     /// Ends the purge's span if the `status` that has just been written is `Complete` or `Failed`. A failed purge may
     /// never complete, so its span does not wait for that.
     pub fn note_status(&self, purge: &CachePurge, status: &CachePurgeStatus) {
-        let failure = status.conditions.iter().find(|it| it.type_ == "Failed" && it.status == "True");
+        let failure = ConditionType::Failed.find_true(&status.conditions);
         if failure.is_none() && status.completion_time.is_none() {
             return;
         }

@@ -1,27 +1,31 @@
-//! Kubernetes Events, for what someone has to mend.
+//! Writes Warning Events, for faults that someone has to mend. An Event that cannot be written is logged and dropped.
 
-use std::collections::HashSet;
-use std::sync::Arc;
+use kube::Client;
+use kube_runtime::events::{Event, EventType, Recorder};
 
-use futures_util::StreamExt;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
-use kube_runtime::events::{Event, EventType};
-
-use super::Context;
 use crate::cluster::Mirrored;
-use crate::model::object::uid;
-use crate::model::pod::why_not_injected;
+use crate::model::condition::Explanation;
+use crate::names::OPERATOR;
 
-/// The most bytes that the API server takes.
-const MAX_NOTE: usize = 1024;
+/// The most bytes that the API server accepts in an Event's note.
+const MAX_NOTE_BYTES: usize = 1024;
 
-impl Context {
-    async fn warn<K: Mirrored>(&self, object: &K, reason: &str, message: &str) {
-        let note = Some(message[..message.floor_char_boundary(MAX_NOTE)].into());
+/// The writer of the operator's Events.
+pub struct Events {
+    recorder: Recorder,
+}
+
+impl Events {
+    pub fn new(client: Client) -> Self {
+        Self { recorder: Recorder::new(client, OPERATOR.into()) }
+    }
+
+    /// Writes one Warning about `object`.
+    pub async fn warn(&self, object: &impl Mirrored, reason: &str, message: &str) {
         let event = Event {
             type_: EventType::Warning,
             reason: reason.into(),
-            note,
+            note: Some(message[..message.floor_char_boundary(MAX_NOTE_BYTES)].into()),
             action: "Reconcile".into(),
             secondary: None,
         };
@@ -30,36 +34,10 @@ impl Context {
         }
     }
 
-    /// Of each condition that has taken a new turn for the worse. Waiting is no news.
-    pub(super) async fn warn_of_changes<K: Mirrored>(&self, object: &K, before: &[Condition], after: &[Condition]) {
-        let is_bad = |condition: &&Condition| match condition.type_.as_str() {
-            "Failed" => condition.status == "True",
-            "Complete" => false,
-            "Ready" => {
-                condition.status == "False" && !["Pending", "NoPods", "Invalid"].contains(&condition.reason.as_str())
-            }
-            _ => condition.status == "False",
-        };
-        let is_new =
-            |new: &&Condition| !before.iter().any(|old| (&old.type_, &old.reason) == (&new.type_, &new.reason));
-        for condition in after.iter().filter(is_bad).filter(is_new) {
-            self.warn(object, &condition.reason, &condition.message).await;
-        }
-    }
-
-    /// Once for each such pod, whether or not a route selects it.
-    pub(super) async fn warn_of_skipped_pods(self: Arc<Self>) {
-        let (mut changes, mut told) =
-            (std::pin::pin!(self.cluster.assignment_changes.listen_in_batches()), HashSet::new());
-        loop {
-            let pods = self.cluster.labelled_pods.within(None);
-            let skipped: Vec<_> = pods.iter().filter_map(|pod| Some((pod, why_not_injected(pod)?))).collect();
-            for (pod, why) in skipped.iter().filter(|(pod, _)| !told.contains(uid(pod.as_ref()))) {
-                self.warn(&***pod, "NotInjected", &format!("Pannier added no sidecar: {why}")).await;
-            }
-            told = skipped.iter().map(|(pod, _)| uid(pod.as_ref()).to_owned()).collect();
-            tokio::time::sleep(super::BATCH).await;
-            changes.next().await;
+    /// Writes a Warning about `object` for each of the `faults` in its conditions.
+    pub async fn warn_of_all(&self, object: &impl Mirrored, faults: &[Explanation]) {
+        for fault in faults {
+            self.warn(object, fault.reason.as_str(), &fault.message).await;
         }
     }
 }

@@ -4,10 +4,12 @@
 //! Where a function takes several routes, purges or pods, they are all of one namespace.
 
 pub mod assignment;
+pub mod condition;
 pub mod election;
 pub mod ledger;
 pub mod membership;
 pub mod object;
+pub mod pending;
 pub mod pod;
 pub mod purge;
 pub mod reach;

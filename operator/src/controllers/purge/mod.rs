@@ -1,0 +1,8 @@
+//! The controller of `CachePurge`s. It reports how far a purge has come, and deletes a purge whose TTL has run out. The
+//! sync server delivers the purges.
+
+mod plan;
+mod reconcile;
+mod timers;
+
+pub use self::reconcile::run;

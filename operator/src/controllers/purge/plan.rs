@@ -1,0 +1,185 @@
+//! Works out the status of an unfinished `CachePurge`. This is pure: the same observations give the same status.
+//!
+//! A purge is `Complete` only when it is in the ledger and every targeted pod that may serve has acknowledged it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::jiff::Timestamp;
+use kube::ResourceExt;
+use pannier_crds::purge::CachePurge;
+use pannier_crds::route::CacheRoute;
+use pannier_crds::status::CachePurgeStatus;
+
+use super::timers::time_left;
+use crate::controllers::status_writer::StatusUpdate;
+use crate::model::condition::{ConditionType, Explanation, Reason, Verdict, new_warnings};
+use crate::model::object::generation;
+use crate::model::pending::{self, Wait, WaitReason};
+use crate::model::purge::{current_status, revision_on_pod};
+use crate::model::sidecar::Sidecars;
+
+/// What the controller has observed of the purge and its namespace.
+pub struct Observed<'a> {
+    pub routes: &'a [Arc<CacheRoute>],
+    pub pods: &'a [Arc<Pod>],
+    pub sidecars: &'a Sidecars,
+    pub is_in_ledger: bool,
+    /// The ID of the purge's trace, if tracing is on.
+    pub trace_id: Option<String>,
+}
+
+/// The answers of the pods that a purge targets.
+#[derive(Default)]
+struct Tally {
+    targeted: i64,
+    acknowledged: i64,
+    entries_purged: i64,
+    /// The targeted pods that have not acknowledged.
+    waits: Vec<Wait>,
+}
+
+/// The purge's new status, or `None` if the stored status is right. `deadline` is how long the purge may be pending.
+pub fn plan(
+    purge: &CachePurge,
+    observed: &Observed,
+    deadline: Duration,
+    now: Timestamp,
+) -> Option<StatusUpdate<CachePurgeStatus>> {
+    let current = current_status(purge);
+    let start_time = current.and_then(|status| status.start_time.clone()).unwrap_or(Time(now));
+    let tally = tally(purge, observed);
+
+    let not_entered = || (!observed.is_in_ledger).then(|| "the operator has not yet entered it in its ledger".into());
+    let awaited = pending::summary(&tally.waits).or_else(not_entered);
+    let is_overdue = time_left(&start_time, deadline, now).is_none();
+    let why = match (fault(purge, observed.routes, &tally), awaited) {
+        (Some(fault), _) => fault,
+        (None, Some(awaited)) if is_overdue => Reason::DeadlineExceeded.because(awaited),
+        (None, Some(awaited)) => Reason::Pending.because(awaited),
+        (None, None) => Reason::Complete.because("every targeted pod has acknowledged"),
+    };
+    let is_complete = why.reason == Reason::Complete;
+    let has_failed = !is_complete && why.reason != Reason::Pending;
+    let verdicts = [
+        Verdict { type_: ConditionType::Complete, holds: is_complete, why: why.clone() },
+        Verdict { type_: ConditionType::Failed, holds: has_failed, why },
+    ];
+
+    let current_conditions = current.map_or(&[][..], |status| &status.conditions);
+    let status = CachePurgeStatus {
+        observed_generation: generation(purge),
+        conditions: verdicts
+            .iter()
+            .map(|verdict| verdict.to_condition(current_conditions, generation(purge), now))
+            .collect(),
+        pods_targeted: tally.targeted,
+        pods_acknowledged: tally.acknowledged,
+        pods: format!("{}/{}", tally.acknowledged, tally.targeted),
+        entries_purged: tally.entries_purged,
+        pending_pods: pending::for_status(tally.waits),
+        start_time: Some(start_time),
+        completion_time: is_complete.then_some(Time(now)),
+        trace_id: observed.trace_id.clone(),
+    };
+    let stored = purge.status.as_ref();
+    // The status of an earlier generation is replaced at once, or its `Complete` would seem to be about the new spec.
+    let replaces_earlier_generation = stored.is_some() && current.is_none();
+    (stored != Some(&status)).then(|| StatusUpdate {
+        is_urgent: is_complete || replaces_earlier_generation,
+        warnings: new_warnings(&verdicts, stored.map_or(&[], |stored| &stored.conditions)),
+        status,
+    })
+}
+
+fn tally(purge: &CachePurge, observed: &Observed) -> Tally {
+    let Observed { routes, pods, sidecars, .. } = observed;
+    let mut tally = Tally::default();
+    for pod in pods.iter().filter(|pod| sidecars.may_serve(pod)) {
+        let Some(revision) = revision_on_pod(purge, routes, pod) else { continue };
+        tally.targeted += 1;
+        match sidecars.of(pod).and_then(|sidecar| sidecar.purges.get(&revision)) {
+            Some(Ok(entries)) => {
+                tally.acknowledged += 1;
+                tally.entries_purged = tally.entries_purged.saturating_add_unsigned(*entries);
+            }
+            Some(Err(why)) => {
+                tally.waits.push(Wait::new(pod, WaitReason::Rejected, &format!("its sidecar refused: {why}")))
+            }
+            None => tally.waits.push(Wait::for_answer(pod, sidecars)),
+        }
+    }
+    tally
+}
+
+/// What keeps the purge from succeeding, whatever the sidecars answer.
+fn fault(purge: &CachePurge, routes: &[Arc<CacheRoute>], tally: &Tally) -> Option<Explanation> {
+    if let Err(invalid) = purge.spec.validate() {
+        return Some(Reason::Invalid.because(invalid.to_string()));
+    }
+    let exists = |name: &str| routes.iter().any(|route| route.name_any() == name);
+    if let Some(missing) = purge.spec.routes.iter().find(|name| !exists(name)) {
+        return Some(Reason::RouteNotFound.because(format!("there is no CacheRoute {missing:?} in this namespace")));
+    }
+    let message = "it reaches no pod with a sidecar; check the namespace and the routes' status";
+    (tally.targeted == 0).then(|| Reason::NoSidecars.because(message))
+}
+
+#[cfg(test)]
+mod tests {
+    use pannier_crds::sync::Report;
+
+    use super::*;
+    use crate::fixtures::{pod, purge, route};
+
+    const DEADLINE: Duration = Duration::from_secs(600);
+
+    /// The status that `purge` has after a reconcile at `second`, when the `acknowledged` pods have answered `x/1`.
+    fn observe(purge: &CachePurge, pods: &[Arc<Pod>], acknowledged: &[&str], second: i64) -> CachePurgeStatus {
+        let routes = [route("shop", "shop", &[])];
+        let mut sidecars = Sidecars::default();
+        for pod in acknowledged {
+            sidecars.connect(pod);
+            sidecars.record(pod, &Report { purges: [("x/1 ".into(), Ok(2))].into(), ..Report::default() });
+        }
+        let observed = Observed { routes: &routes, pods, sidecars: &sidecars, is_in_ledger: true, trace_id: None };
+        let update = plan(purge, &observed, DEADLINE, Timestamp::from_second(second).unwrap());
+        update.map(|update| update.status).or(purge.status.clone()).unwrap()
+    }
+
+    /// The reason, the pods, and whether it is Complete and Failed.
+    fn brief(status: &CachePurgeStatus) -> String {
+        let [complete, failed] = &status.conditions[..] else { panic!() };
+        format!("{} {} {} {}", complete.reason, status.pods, complete.status, failed.status)
+    }
+
+    #[test]
+    fn it_waits_for_a_silent_pod_fails_at_the_deadline_and_can_still_complete() {
+        let mut purge = (*purge("x", &["shop"])).clone();
+        let pods = [pod("a", "shop"), pod("b", "shop"), pod("c", "blog")];
+        let first = observe(&purge, &pods, &["a"], 0);
+        assert_eq!(brief(&first), "Pending 1/2 False False");
+        assert_eq!((&*first.pending_pods[0].name, &*first.pending_pods[0].reason), ("b", "NotConnected"));
+        purge.status = Some(first.clone());
+        assert_eq!(observe(&purge, &pods, &["a"], 599), first);
+        assert_eq!(brief(&observe(&purge, &pods, &["a"], 600)), "DeadlineExceeded 1/2 False True");
+        let last = observe(&purge, &pods, &["a", "b"], 700);
+        assert_eq!((brief(&last), last.entries_purged), ("Complete 2/2 True False".into(), 4));
+    }
+
+    #[test]
+    fn an_answer_to_an_earlier_generation_does_not_count() {
+        let mut edited = (*purge("x", &[])).clone();
+        edited.metadata.generation = Some(2);
+        assert_eq!(brief(&observe(&edited, &[pod("a", "shop")], &["a"], 0)), "Pending 0/1 False False");
+    }
+
+    #[test]
+    fn it_claims_no_success_with_a_missing_route_or_no_sidecar() {
+        let typo = observe(&purge("x", &["shop", "shpo"]), &[pod("a", "shop")], &["a"], 0);
+        assert_eq!(brief(&typo), "RouteNotFound 1/1 False True");
+        assert_eq!(brief(&observe(&purge("x", &[]), &[], &[], 0)), "NoSidecars 0/0 False True");
+    }
+}

@@ -1,0 +1,43 @@
+//! Observes a route's namespace, has the plan made, and applies the plan.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use k8s_openapi::jiff::Timestamp;
+use kube_runtime::controller::Action;
+use pannier_crds::route::CacheRoute;
+
+use super::plan::{Observed, Plan, plan};
+use crate::controllers::context::Context;
+use crate::controllers::runner::Runner;
+use crate::controllers::status_writer::Outcome;
+
+/// Runs for as long as this replica leads.
+pub async fn run(context: Arc<Context>) {
+    let mirror = context.cluster.routes.clone();
+    Runner { mirror, may_need_work: |_| true, pause: Duration::from_millis(100) }.run(reconcile, context).await;
+}
+
+async fn reconcile(route: Arc<CacheRoute>, context: Arc<Context>) -> kube::Result<Action> {
+    let Plan { update, recheck_after } = observe_and_plan(&route, &context);
+    if let Some(update) = update {
+        if let Outcome::HeldBack(wait) = context.statuses.write(&*route, &update).await? {
+            return Ok(Action::requeue(wait));
+        }
+        context.events.warn_of_all(&*route, &update.warnings).await;
+    }
+    Ok(recheck_after.map_or_else(Action::await_change, Action::requeue))
+}
+
+fn observe_and_plan(route: &CacheRoute, context: &Context) -> Plan {
+    let cluster = &context.cluster;
+    let namespace = route.metadata.namespace.as_deref();
+    let observed = Observed {
+        pods: &cluster.pods(namespace),
+        services: &cluster.services.within(namespace),
+        policies: &cluster.policies.within(namespace),
+        sidecars: &cluster.sidecars.lock(),
+        leading_since: context.leading_since,
+    };
+    plan(route, &observed, Timestamp::now())
+}
