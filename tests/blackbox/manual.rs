@@ -63,18 +63,29 @@ async fn every_yaml_sample_and_example_is_valid() {
     assert!(routes > 5, "the samples were not found");
 }
 
+/// Whether `value` has a field at `path`. A list has the fields of any of its items.
+fn has_field(value: &Value, path: &[String]) -> bool {
+    match (value, path) {
+        (_, []) => true,
+        (Value::Array(items), _) => items.iter().any(|item| has_field(item, path)),
+        (_, [name, rest @ ..]) => value.get(name).is_some_and(|field| has_field(field, rest)),
+    }
+}
+
 #[test]
 fn every_field_of_both_resources_is_in_a_sample() {
-    let (samples, all) = (yaml_samples().concat(), pages().into_iter().map(|page| page.1).collect::<String>());
+    let samples: Vec<_> = yaml_samples().iter().flat_map(|text| yaml::documents(text.as_bytes()).unwrap()).collect();
     for definition in yaml::documents(read("crds/crds.yaml").as_bytes()).unwrap().iter().filter(|it| !it.is_null()) {
+        let kind = &definition["spec"]["names"]["kind"];
         let fields = properties(
             &definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"],
             &["selector", "matching"],
         );
         assert!(fields.len() > 10);
-        for name in fields.iter().map(|path| path.last().unwrap()) {
-            assert!(samples.contains(&format!("{name}:")) || all.contains(&format!("`{name}:")), "{name}");
-        }
+        let is_shown =
+            |path: &[String]| samples.iter().any(|sample| sample["kind"] == *kind && has_field(&sample["spec"], path));
+        let missing: Vec<_> = fields.iter().filter(|path| !is_shown(path)).map(|path| path.join(".")).collect();
+        assert!(missing.is_empty(), "no sample of {kind} has {missing:?}");
     }
 }
 
