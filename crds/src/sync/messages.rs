@@ -120,7 +120,8 @@ pub fn peer_name(uid: &str) -> String {
     format!("{uid}.peer.pannier.internal")
 }
 
-/// Names one version of a route or a purge. Only the operator knows the form; a sidecar repeats the text in its reports.
+/// Names one version of a route or a purge. Only the operator knows the form; a sidecar repeats the text in its
+/// reports.
 pub type Revision = String;
 
 /// A route that a sidecar must run.

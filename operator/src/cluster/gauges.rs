@@ -1,4 +1,5 @@
-//! Sets the gauges that describe the cluster. They are worked out at each scrape, so they cannot drift from the mirrors.
+//! Sets the gauges that describe the cluster. They are worked out at each scrape, so they cannot drift from the
+//! mirrors.
 
 use k8s_openapi::jiff::Timestamp;
 

@@ -1,6 +1,7 @@
 //! What the leading replica knows of the cluster, and the election that decides which replica leads.
 //!
-//! Only the leader builds a [`Cluster`]. A replica that loses the lead exits, so a `Cluster` lasts as long as its process.
+//! Only the leader builds a [`Cluster`]. A replica that loses the lead exits, so a `Cluster` lasts as long as its
+//! process.
 
 mod changes;
 mod election;

@@ -1,7 +1,8 @@
 //! The watches that keep the mirrors up to date.
 //!
 //! Routes, purges and labelled pods are watched in every namespace that the operator serves. Other pods, Services and
-//! NetworkPolicies are watched only in namespaces that have a route, so a namespace that does not use Pannier costs nothing.
+//! NetworkPolicies are watched only in namespaces that have a route, so a namespace that does not use Pannier costs
+//! nothing.
 
 use std::collections::{HashMap, HashSet};
 use std::pin::pin;

@@ -1,6 +1,7 @@
 //! Writes statuses, and holds back those that only show progress.
 //!
-//! A write names the version of the object that was observed, so a status never lands on a spec that it does not describe.
+//! A write names the version of the object that was observed, so a status never lands on a spec that it does not
+//! describe.
 
 use std::collections::HashMap;
 use std::time::Duration;

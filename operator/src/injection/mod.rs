@@ -1,7 +1,8 @@
 //! The admission webhook that adds the sidecar to pods.
 //!
 //! The webhook never refuses a pod. A pod that cannot have a sidecar starts uncached, with an annotation and a warning
-//! that say why. The pod stays JSON throughout, so that fields from newer versions of Kubernetes come through untouched.
+//! that say why. The pod stays JSON throughout, so that fields from newer versions of Kubernetes come through
+//! untouched.
 
 mod annotations;
 mod container;

@@ -1,7 +1,7 @@
 //! Takes the name off the application's port, so that the sidecar's port can have that name.
 //!
-//! A Service that targets the name then reaches the cache. Probes and hooks that used the name get the port's number, so
-//! they still reach the application.
+//! A Service that targets the name then reaches the cache. Probes and hooks that used the name get the port's number,
+//! so they still reach the application.
 
 use serde_json::Value;
 

@@ -1,7 +1,8 @@
 //! Which routes and purges one sidecar is sent.
 //!
 //! A sidecar is given a place in the ledger only together with every purge before that place that it has not
-//! acknowledged. If one of those purges can no longer be sent, the sidecar is told that it is lost, and drops everything.
+//! acknowledged. If one of those purges can no longer be sent, the sidecar is told that it is lost, and drops
+//! everything.
 
 use std::cell::LazyCell;
 use std::collections::{HashMap, HashSet};

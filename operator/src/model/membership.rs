@@ -1,7 +1,7 @@
 //! Which pods are one cache, and when a pod may take over objects from another pod.
 //!
-//! Each object lives at exactly one pod. When the set of owners changes, a pod takes up its new share only once the view
-//! is settled, which means that every other pod has let go of that share.
+//! Each object lives at exactly one pod. When the set of owners changes, a pod takes up its new share only once the
+//! view is settled, which means that every other pod has let go of that share.
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};

@@ -1,7 +1,7 @@
 //! The operator's own certificate authority (CA).
 //!
-//! A sidecar gets the CA's certificate at injection and trusts it for the life of the pod. The CA is therefore kept in a
-//! Secret that Helm does not own, which outlasts an uninstall.
+//! A sidecar gets the CA's certificate at injection and trusts it for the life of the pod. The CA is therefore kept in
+//! a Secret that Helm does not own, which outlasts an uninstall.
 
 use anyhow::Context;
 use k8s_openapi::api::core::v1::Secret;

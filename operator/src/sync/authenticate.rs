@@ -1,4 +1,5 @@
-//! Finds out which pod a sidecar belongs to. The API server vouches for the pod; nothing that the sidecar says is trusted.
+//! Finds out which pod a sidecar belongs to. The API server vouches for the pod; nothing that the sidecar says is
+//! trusted.
 
 use anyhow::{Context, ensure};
 use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec, UserInfo};

@@ -1,7 +1,7 @@
 //! The leader's side of one sidecar's stream.
 //!
-//! An assignment is worked out from the sidecar's last report. So only one assignment is outstanding at a time: the next
-//! is sent after the sidecar has answered the last.
+//! An assignment is worked out from the sidecar's last report. So only one assignment is outstanding at a time: the
+//! next is sent after the sidecar has answered the last.
 
 use std::convert::Infallible;
 use std::pin::pin;
