@@ -91,6 +91,11 @@ impl Key {
         self.part(1)
     }
 
+    /// Stands for the settings of the rule under which the key was made.
+    pub fn settings(&self) -> &str {
+        self.part(2)
+    }
+
     pub fn query(&self) -> &str {
         self.part(3)
     }
@@ -152,7 +157,7 @@ impl Key {
     pub fn and_former(&self) -> [Range<Self>; 3] {
         let page = format!("{} {} ", self.path(), self.host());
         let any = Self::with_prefix(&page);
-        let current = Self::with_prefix(&format!("{page}{}", self.part(2)));
+        let current = Self::with_prefix(&format!("{page}{}", self.settings()));
         [any.start..current.start, self.family(), current.end..any.end]
     }
 }

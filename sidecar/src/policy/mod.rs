@@ -16,6 +16,7 @@ pub mod range;
 pub mod recipe;
 pub mod request;
 pub mod slice;
+pub mod spelling;
 pub mod storable;
 pub mod tags;
 pub mod vary;

@@ -18,6 +18,7 @@ use super::writes::{Mark, Writes};
 use crate::clock::Millis;
 use crate::policy::head::Head;
 use crate::policy::key::Key;
+use crate::policy::spelling::{IN_PATH, IN_QUERY};
 
 /// The number of the last purge that came before a fetch.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -51,8 +52,9 @@ impl Fence {
         Ticket(self.last)
     }
 
+    /// The same for every spelling of the key's URL.
     fn url_hash(&self, key: &Key) -> u64 {
-        self.hasher.hash_one((key.path(), key.host(), key.query()))
+        self.hasher.hash_one((IN_PATH.unescaped(key.path()), key.host(), IN_QUERY.unescaped(key.query())))
     }
 
     pub fn record(&mut self, purge: Arc<Purge>) -> Ticket {

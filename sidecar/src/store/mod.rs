@@ -15,6 +15,7 @@ mod objects;
 mod purge;
 mod ram;
 mod selection;
+mod span;
 mod survey;
 mod sweep;
 #[cfg(test)]

@@ -8,12 +8,15 @@ use pannier_crds::host::HostPattern;
 use pannier_crds::purge::{Strategy, Target};
 use pannier_crds::url::Url;
 use parking_lot::Mutex;
+use regex::bytes::Regex;
 
 use super::selection::{Kind, Patterns, Selection};
+use super::span::Span;
 use crate::clock::{self, Millis};
 use crate::policy::head::Head;
 use crate::policy::key::{ANY_HOST, Key};
 use crate::policy::recipe::Recipe;
+use crate::policy::spelling::IN_PATH;
 use crate::policy::tags;
 
 /// How many of the responses that it reaches a purge can list.
@@ -32,11 +35,13 @@ impl Patterns {
     }
 }
 
-/// A range of keys, on one host or on any.
-#[derive(Debug)]
-pub(super) struct Span {
-    pub keys: Range<Key>,
-    host: Option<String>,
+/// Whether the key's target matches as it is spelled, or with all or none of the optional escapes in its path.
+fn matches_target(pattern: &Regex, key: &Key) -> bool {
+    let url = key.url();
+    let matches_with = |path: String| pattern.is_match(Url { path, ..url.clone() }.target().as_bytes());
+    pattern.is_match(url.target().as_bytes())
+        || (IN_PATH.occurs_in(&url.path)
+            && (matches_with(IN_PATH.unescaped(&url.path).into()) || matches_with(IN_PATH.escaped(&url.path))))
 }
 
 /// A page, and the recipe of one of its variants.
@@ -67,24 +72,18 @@ impl Purge {
         let (mut spans, mut tags) = (Vec::new(), Vec::new());
         for target in targets {
             match target {
-                Target::Url(url) => {
-                    let key = key(&url);
-                    // The page is also stored under the other host, if the route's `ignoreHost` has ever been otherwise.
-                    let other = if key.host() == ANY_HOST { &url.host } else { ANY_HOST };
-                    let other = (kind == Kind::Ordered).then(|| Key::with_prefix(&format!("{} {other} ", url.path)));
-                    spans.extend(key.and_former().into_iter().chain(other).map(|keys| Span { keys, host: None }));
-                }
-                Target::Path(path) => spans.push(Span { keys: Key::with_path(&path), host: None }),
-                Target::Prefix { host, path } => spans.push(Span { keys: Key::with_prefix(&path), host }),
+                Target::Url(url) => spans.extend(Span::of_url(&url, &key(&url), kind == Kind::Ordered)),
+                Target::Path(path) => spans.extend(Span::of_path(&path)),
+                Target::Prefix { host, path } => spans.extend(Span::of_prefix(host, &path)),
                 Target::Tag(tag) => tags.push(tag.into()),
-                Target::All => spans.push(Span { keys: Key::with_prefix(""), host: None }),
+                Target::All => spans.push(Span::of_keys(Key::with_prefix(""))),
             }
         }
         Self { spans, tags, hosts, dimensions, patterns, strategy, at: clock::now(), kind, pages, listed: None }
     }
 
     pub(super) fn of_keys(ranges: Vec<Range<Key>>) -> Self {
-        let spans = ranges.into_iter().map(|keys| Span { keys, host: None }).collect();
+        let spans = ranges.into_iter().map(Span::of_keys).collect();
         Self { spans, kind: Kind::Housekeeping, ..Self::new(Selection::default(), |_| Key::from_text("")) }
     }
 
@@ -135,8 +134,9 @@ impl Purge {
     /// Whether a response that was found in `span`, or by a tag, passes the other tests. One whose head is unknown may.
     pub(super) fn reaches(&self, span: Option<&Span>, key: &Key, head: Option<&Head>) -> bool {
         self.is_on_host(span, key.host())
+            && span.is_none_or(|span| span.means(key))
             && (self.dimensions.is_empty() || self.dimensions.contains(&key.dimension()))
-            && self.patterns.target.as_ref().is_none_or(|pattern| pattern.is_match(key.url().target().as_bytes()))
+            && self.patterns.target.as_ref().is_none_or(|pattern| matches_target(pattern, key))
             && head.is_none_or(|head| self.patterns.pass(head))
     }
 
@@ -149,7 +149,7 @@ impl Purge {
 
     /// Roughly the RAM that it takes.
     pub(super) fn weight(&self) -> u64 {
-        let spans: usize = self.spans.iter().map(|span| 160 + 2 * span.keys.start.as_str().len()).sum();
+        let spans: usize = self.spans.iter().map(Span::weight).sum();
         let tags: usize = self.tags.iter().map(|tag| 48 + tag.len()).sum();
         let patterns: usize = self.patterns.given().map(|pattern| 8192 + 32 * pattern.as_str().len()).sum();
         (384 + 64 * self.hosts.len() + spans + tags + patterns) as u64

@@ -6,7 +6,8 @@ use pannier_crds::purge::Strategy;
 
 use super::{Applier, BATCH, Result};
 use crate::store::entry::Identity;
-use crate::store::purge::{Purge, Span};
+use crate::store::purge::Purge;
+use crate::store::span::Span;
 
 impl Applier {
     /// Returns how many entries it reached besides those `counted`.
