@@ -35,14 +35,27 @@ fn opaque(etag: &[u8]) -> &[u8] {
     etag.strip_prefix(b"W/").unwrap_or(etag)
 }
 
+/// The conditions with which the application can be asked whether `stored` is still current.
+fn conditions(stored: &Head) -> impl Iterator<Item = (HeaderName, &HeaderValue)> {
+    // `Last-Modified` counts whole seconds. If the fetch may have begun within that second, another edit can have followed
+    // under the same date, and the application would answer 304 for a page that has changed (RFC 9110 8.8.2.2).
+    let began = stored.date().saturating_sub(stored.timing.received.saturating_sub(stored.timing.requested));
+    let may_hide_an_edit = stored.last_modified().is_some_and(|at| began < at + 1000);
+    let etag = stored.headers.get(ETAG).map(|etag| (IF_NONE_MATCH, etag));
+    let modified = stored.headers.get(LAST_MODIFIED).filter(|_| !may_hide_an_edit);
+    etag.into_iter().chain(modified.map(|date| (IF_MODIFIED_SINCE, date)))
+}
+
+/// Whether a 304 could prove that `stored` is still current.
+pub fn can_validate(stored: &Head) -> bool {
+    conditions(stored).next().is_some()
+}
+
 /// Replaces the client's conditions with those that validate `stored`, or with none.
 pub fn set_validators(request: &mut HeaderMap, stored: Option<&Head>) {
-    for (condition, validator) in [(IF_NONE_MATCH, ETAG), (IF_MODIFIED_SINCE, LAST_MODIFIED)] {
-        request.remove(&condition);
-        if let Some(value) = stored.and_then(|stored| stored.headers.get(validator)) {
-            request.insert(condition, value.clone());
-        }
-    }
+    request.remove(IF_NONE_MATCH);
+    request.remove(IF_MODIFIED_SINCE);
+    request.extend(stored.into_iter().flat_map(conditions).map(|(name, value)| (name, value.clone())));
 }
 
 /// Whether a 304 with these fields is about `stored`. Servers that compress often leave their suffix off its tag.
@@ -72,6 +85,22 @@ mod tests {
             (200, "if-modified-since: yesterday", false),
         ] {
             assert_eq!(is_not_modified(&headers(request), &head(status, stored)), expected, "{request}");
+        }
+    }
+
+    #[test]
+    fn a_date_from_the_second_in_which_the_fetch_began_does_not_validate() {
+        for (modified, fetch_took, expected) in [
+            ("01:46:40", 0, "if-none-match: \"v\""),
+            ("01:46:41", 0, "if-none-match: \"v\""),
+            ("01:46:38", 1500, "if-none-match: \"v\""),
+            ("01:46:38", 500, "if-none-match: \"v\"\nif-modified-since: Sun, 09 Sep 2001 01:46:38 GMT"),
+        ] {
+            let mut stored = head(200, &format!("etag: \"v\"\nlast-modified: Sun, 09 Sep 2001 {modified} GMT"));
+            stored.timing.requested -= fetch_took;
+            let mut request = headers("if-modified-since: Sun, 09 Sep 2001 01:00:00 GMT");
+            set_validators(&mut request, Some(&stored));
+            assert_eq!(request, headers(expected), "{modified} {fetch_took}");
         }
     }
 

@@ -40,7 +40,7 @@ impl Fetcher {
         let why = lookup.why_forward(request);
         let may_revalidate = request.may_fill() && request.is_keyed_whole;
         let stored = lookup.found.as_ref().map(|found| &*found.entry.head);
-        let validated = stored.filter(|head| may_revalidate && head.has_validator());
+        let validated = stored.filter(|head| may_revalidate && conditional::can_validate(head));
         let is_revalidation = validated.is_some();
 
         let mut sent = match self.ask_owner(request).await {
