@@ -1,7 +1,7 @@
 //! Cache directives: `Cache-Control` (RFC 9111 5.2, RFC 5861), `CDN-Cache-Control` (RFC 9213) and `Surrogate-Control`.
 
-use http::header::{CACHE_CONTROL, PRAGMA};
-use http::{HeaderMap, HeaderName};
+use http::header::{CACHE_CONTROL, EXPIRES, PRAGMA};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::fields::{delta_seconds, members, split_once, unquote};
 use crate::clock::Millis;
@@ -44,7 +44,21 @@ impl Directives {
 
     /// The directives that bind this cache: a targeted field if there is one, else `Cache-Control`. Its `private` and
     /// `no-store` hold either way, since middleware adds them to personal pages without knowing of the other fields.
+    ///
+    /// An application that gives no lifetime, and tells some other cache not to keep the response, means `no-cache`.
     pub fn of_response(headers: &HeaderMap) -> Self {
+        let mut directives = Self::standard(headers);
+        if directives.no_store || directives.private {
+            return directives;
+        }
+        // Shopware says this of a page that it made for another visitor's context than the request's key names.
+        directives.no_store = headers.iter().any(|(name, value)| name == "sw-dynamic-cache-bypass" && value == "1");
+        let is_silent = directives.max_age.or(directives.s_maxage).is_none() && !directives.public;
+        directives.no_cache |= is_silent && !headers.contains_key(EXPIRES) && headers.iter().any(declines_caching);
+        directives
+    }
+
+    fn standard(headers: &HeaderMap) -> Self {
         let general = Self::parse(members(headers, CACHE_CONTROL));
         let is_targeted = headers.keys().any(|name| matches!(name.as_str(), CDN | SURROGATE));
         let targeted = is_targeted.then(|| Self::cdn(headers).or_else(|| Self::surrogate(headers)));
@@ -135,6 +149,24 @@ impl Directives {
     }
 }
 
+/// Whether a response's header line tells some other kind of cache not to keep the response.
+fn declines_caching((name, value): (&HeaderName, &HeaderValue)) -> bool {
+    let says = |words: &[&str]| {
+        let mut given = value.as_bytes().split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
+        given.any(|given| words.iter().any(|word| given.eq_ignore_ascii_case(word.as_bytes())))
+    };
+    match name.as_str() {
+        "pragma" => says(&["no-cache"]),
+        // Tavern, nginx and FOSHttpCache read seconds from these.
+        "x-cachetime" | "x-accel-expires" | "x-reverse-proxy-ttl" => says(&["0", "-1"]),
+        // Akamai's, and the likes of `X-LiteSpeed-Cache-Control` and `Cloudflare-CDN-Cache-Control`.
+        name if name == "edge-control" || name.ends_with("-cache-control") => {
+            says(&["no-store", "no-cache", "private", "max-age=0", "s-maxage=0", "bypass-cache"])
+        }
+        _ => false,
+    }
+}
+
 fn field_names(list: &[u8]) -> Option<Vec<HeaderName>> {
     list.split(|byte| *byte == b',').map(|name| HeaderName::from_bytes(name.trim_ascii()).ok()).collect()
 }
@@ -184,6 +216,26 @@ mod tests {
         assert_eq!(response("cache-control: max-age=1\ncdn-cache-control: max-age=9, &&").max_age, Some(1000));
         assert!(response("cache-control: private\ncdn-cache-control: max-age=9").private);
         assert!(response("cache-control: no-store\nsurrogate-control: max-age=9").no_store);
+    }
+
+    #[test]
+    fn a_refusal_aimed_at_another_cache_counts_where_the_application_says_nothing_else() {
+        for lines in [
+            "pragma: No-Cache",
+            "pragma: no-cache\ncache-control: must-revalidate",
+            "x-cachetime: 0",
+            "x-accel-expires: 0",
+            "x-reverse-proxy-ttl: 0",
+            "x-litespeed-cache-control: no-cache, esi=on",
+            "cloudflare-cdn-cache-control: no-store",
+            "edge-control: bypass-cache",
+        ] {
+            assert!(response(lines).no_cache, "{lines}");
+            for word in ["cache-control: max-age=5", "cache-control: public", "expires: 0"] {
+                assert!(!response(&format!("{lines}\n{word}")).no_cache, "{lines} / {word}");
+            }
+        }
+        assert!(!response("pragma: cache\nx-cachetime: 60\nx-litespeed-cache-control: public").no_cache);
     }
 
     #[test]
