@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use http::HeaderName;
 use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
 
 use crate::units;
 use crate::url::Upstream;
@@ -99,7 +100,8 @@ impl Upstreams {
 }
 
 /// Whose `PURGE` it is when no header tells.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
+#[cfg_attr(feature = "kube", derive(schemars::JsonSchema))]
 pub enum PlainPurge {
     Tavern,
     Varnish,

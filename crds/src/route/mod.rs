@@ -1,14 +1,22 @@
 //! `CacheRoute`: which pods cache, for which hosts, by which rules. Field comments become the CRD's documentation.
 
 mod dimension;
+mod inherit;
+pub mod preset;
+mod rule;
+mod stated;
+mod validate_rule;
 mod validated;
 mod warmup;
 
 use serde::{Deserialize, Serialize};
 
 pub use self::dimension::{Dimension, DimensionSpec};
-pub use self::validated::{PathMatch, QueryFilter, Route, Rule};
+pub use self::rule::{CookiesSpec, HeadersSpec, MatchSpec, Mode, QuerySpec, RuleSpec, StatedFields};
+pub use self::validate_rule::{KeyAndIgnore, PathMatch, QueryFilter, Rule};
+pub use self::validated::Route;
 pub use self::warmup::{KeepWarm, KeepWarmSpec, Warmup, WarmupSpec};
+use crate::flags::PlainPurge;
 use crate::is_default;
 use crate::selector::Selector;
 
@@ -34,6 +42,9 @@ const MAX_NAMES: usize = 64;
     schemars(extend("x-kubernetes-validations" = [{
         "rule": "has(self.selector)",
         "message": "a route needs a selector, such as {matchLabels: {app: shop}}",
+    }, {
+        "rule": "!has(self.defaults) || !(has(self.defaults.match) || has(self.defaults.bypass) && self.defaults.bypass)",
+        "message": "defaults apply to every path, so they take no match and no bypass; put those in a rule",
     }]))
 )]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
@@ -59,7 +70,20 @@ pub struct CacheRouteSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[cfg_attr(feature = "kube", schemars(length(max = 512)))]
     pub upstream: Option<String>,
-    /// The first rule that matches a request applies. With no match, the response's own headers and the default TTL do.
+    /// Built-in rules and defaults for one kind of application, which `pannier preset NAME` prints. The route's own rules
+    /// come first, its own settings win, and its lists add to the preset's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "kube", schemars(extend("enum" = preset::names())))]
+    pub preset: Option<String>,
+    /// Rule fields that every rule inherits, and that apply to a request which matches no rule. A rule's own setting
+    /// wins, and a rule's lists add to these.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub defaults: Option<RuleSpec>,
+    /// What a PURGE with no other header means on this route's hosts, in place of the flag --plain-purge. Tavern makes
+    /// it a soft purge. Varnish makes it a hard purge, and also takes a bare BAN / for a purge of everything.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub plain_purge: Option<PlainPurge>,
+    /// The first rule that matches a request applies. A request that matches no rule gets the route's defaults.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[cfg_attr(feature = "kube", schemars(length(max = MAX_RULES)))]
     pub rules: Vec<RuleSpec>,
@@ -77,106 +101,4 @@ pub struct CacheRouteSpec {
     /// Remove Surrogate-Key and Cache-Tag from responses too. By default they stay, for a CDN in front.
     #[serde(default, skip_serializing_if = "is_default")]
     pub strip_tags: bool,
-}
-
-#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
-#[cfg_attr(feature = "kube", derive(schemars::JsonSchema))]
-pub enum Mode {
-    #[default]
-    Standard,
-    Instant,
-}
-
-/// How to cache the requests that match.
-#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
-#[cfg_attr(feature = "kube", derive(schemars::JsonSchema), schemars(extend("x-kubernetes-validations" = [{
-    "rule": "!(has(self.bypass) && self.bypass && (has(self.ttl) || has(self.staleWhileRevalidate) \
-        || has(self.staleIfError) || has(self.query)))",
-    "message": "a bypass rule stores nothing, so it takes no ttl, staleWhileRevalidate, staleIfError or query",
-}])))]
-#[serde(deny_unknown_fields, rename_all = "camelCase")]
-pub struct RuleSpec {
-    /// The paths that the rule applies to. Without it, the rule applies to all.
-    #[serde(default, rename = "match", skip_serializing_if = "Option::is_none")]
-    pub path_match: Option<MatchSpec>,
-    /// Send these requests straight to the application, and store nothing.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub bypass: bool,
-    /// Standard follows RFC 9111. Instant keeps any 2xx that is not no-store, no-cache or private, serves it at once
-    /// however old it is, and fetches it again behind the request when it is older than ttl.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub mode: Mode,
-    /// How long a response stays fresh, such as 30s or 1h30m. In Standard mode, only where the application gives no
-    /// lifetime.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[cfg_attr(feature = "kube", schemars(length(max = 32)))]
-    pub ttl: Option<String>,
-    /// How long past its lifetime a response is served at once while it is fetched again behind the request.
-    /// The application's own directives win.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[cfg_attr(feature = "kube", schemars(length(max = 32)))]
-    pub stale_while_revalidate: Option<String>,
-    /// How long past its lifetime a response stands in for a 500, 502, 503 or 504.
-    /// The application's own directives win.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[cfg_attr(feature = "kube", schemars(length(max = 32)))]
-    pub stale_if_error: Option<String>,
-    /// A request with one of these cookies bypasses the cache; `*` matches any characters. Naming any declares that
-    /// other cookies do not change the page, so that `ttl` applies to the requests that carry them.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[cfg_attr(feature = "kube", schemars(length(max = MAX_NAMES), inner(length(min = 1, max = 256))))]
-    pub bypass_cookies: Vec<String>,
-    /// A request with one of these headers bypasses the cache.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[cfg_attr(feature = "kube", schemars(length(max = MAX_NAMES), inner(length(min = 1, max = 256))))]
-    pub bypass_headers: Vec<String>,
-    /// Which query parameters tell pages apart. By default all do.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub query: Option<QuerySpec>,
-    /// Serve a fresh response even if the client asks for a newer one with no-cache, max-age or min-fresh.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub ignore_client_no_cache: bool,
-    /// Fetch the rule's pages again and again, whether or not anyone asks.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub keep_warm: Option<KeepWarmSpec>,
-}
-
-/// Exactly one way to match a path.
-#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
-#[cfg_attr(feature = "kube", derive(schemars::JsonSchema), schemars(extend("x-kubernetes-validations" = [{
-    "rule": "[has(self.path), has(self.pathPrefix), has(self.pathGlob)].exists_one(given, given)",
-    "message": "give exactly one of path, pathPrefix and pathGlob",
-}])))]
-#[serde(deny_unknown_fields, rename_all = "camelCase")]
-pub struct MatchSpec {
-    /// This path and no other.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[cfg_attr(feature = "kube", schemars(length(max = 1024), pattern("^/")))]
-    pub path: Option<String>,
-    /// Every path that starts with this text: /api matches /api/1 and /apiary.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[cfg_attr(feature = "kube", schemars(length(max = 1024), pattern("^/")))]
-    pub path_prefix: Option<String>,
-    /// A pattern such as /assets/**/*.{css,js}, where `*` stays within a segment and `**` spans segments.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[cfg_attr(feature = "kube", schemars(length(max = 1024), pattern("^/")))]
-    pub path_glob: Option<String>,
-}
-
-/// Exactly one of two lists of parameter names, in which `*` matches any characters.
-#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
-#[cfg_attr(feature = "kube", derive(schemars::JsonSchema), schemars(extend("x-kubernetes-validations" = [{
-    "rule": "has(self.ignore) != has(self.keep)",
-    "message": "give exactly one of ignore and keep",
-}])))]
-#[serde(deny_unknown_fields)]
-pub struct QuerySpec {
-    /// These parameters are left out of the key.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[cfg_attr(feature = "kube", schemars(length(max = MAX_NAMES), inner(length(min = 1, max = 256))))]
-    pub ignore: Option<Vec<String>>,
-    /// Only these parameters are in the key. An empty list leaves the whole query out.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[cfg_attr(feature = "kube", schemars(length(max = MAX_NAMES), inner(length(min = 1, max = 256))))]
-    pub keep: Option<Vec<String>>,
 }

@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::flags::PlainPurge;
 use crate::invalid::Invalid;
 use crate::purge::{CachePurgeSpec, Matching, Strategy};
 use crate::route::{CacheRouteSpec, DimensionSpec, RuleSpec, WarmupSpec};
@@ -25,6 +26,12 @@ pub struct SidecarRouteSpec {
     ignore_host: bool,
     #[serde(skip_serializing_if = "is_default")]
     upstream: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    preset: Option<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    defaults: Option<RuleSpec>,
+    #[serde(skip_serializing_if = "is_default")]
+    plain_purge: Option<PlainPurge>,
     #[serde(skip_serializing_if = "is_default")]
     rules: Vec<RuleSpec>,
     #[serde(skip_serializing_if = "is_default")]
@@ -53,22 +60,64 @@ impl From<CacheRouteSpec> for SidecarRouteSpec {
             host_id,
             ignore_host,
             upstream,
+            preset,
+            defaults,
+            plain_purge,
             rules,
             dimensions,
             warmup,
             shared,
             strip_tags,
         } = spec;
-        Self { hosts, host_id, ignore_host, upstream, rules, dimensions, warmup, shared, strip_tags }
+        Self {
+            hosts,
+            host_id,
+            ignore_host,
+            upstream,
+            preset,
+            defaults,
+            plain_purge,
+            rules,
+            dimensions,
+            warmup,
+            shared,
+            strip_tags,
+        }
     }
 }
 
 /// A sidecar validates a route as the resource's spec, so that the sidecar and the operator accept the same routes.
 impl From<SidecarRouteSpec> for CacheRouteSpec {
     fn from(spec: SidecarRouteSpec) -> Self {
-        let SidecarRouteSpec { hosts, host_id, ignore_host, upstream, rules, dimensions, warmup, shared, strip_tags } =
-            spec;
-        Self { selector: None, hosts, host_id, ignore_host, upstream, rules, dimensions, warmup, shared, strip_tags }
+        let SidecarRouteSpec {
+            hosts,
+            host_id,
+            ignore_host,
+            upstream,
+            preset,
+            defaults,
+            plain_purge,
+            rules,
+            dimensions,
+            warmup,
+            shared,
+            strip_tags,
+        } = spec;
+        Self {
+            selector: None,
+            hosts,
+            host_id,
+            ignore_host,
+            upstream,
+            preset,
+            defaults,
+            plain_purge,
+            rules,
+            dimensions,
+            warmup,
+            shared,
+            strip_tags,
+        }
     }
 }
 

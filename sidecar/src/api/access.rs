@@ -97,10 +97,14 @@ impl Api {
         self.tokens.load().iter().any(|token| token.scopes.contains(&scope))
     }
 
-    /// For the purge methods.
+    /// Whether the request comes straight from an address in `--purge-allow`.
+    pub fn may_purge_by_address(&self, client: IpAddr, headers: &HeaderMap) -> bool {
+        is_direct(headers) && self.settings.purge_allow.contains(client)
+    }
+
+    /// Names the client of a purge method for the journal, if it may purge.
     pub(super) fn authorize_purger(&self, client: IpAddr, headers: &HeaderMap) -> Option<String> {
-        let by_address =
-            || (is_direct(headers) && self.settings.purge_allow.contains(client)).then(|| client.to_string());
+        let by_address = || self.may_purge_by_address(client, headers).then(|| client.to_string());
         self.authorize_bearer(headers, Scope::InvalidationWrite).ok().or_else(by_address)
     }
 }

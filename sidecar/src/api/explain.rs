@@ -66,7 +66,7 @@ async fn describe(api: &Api, url: &Url) -> Value {
     for id in rule.site.dimension_ids() {
         variants.extend(
             store
-                .variants(&key.clone().in_dimension(id))
+                .variants_of_all_copies(&key.clone().in_dimension(id))
                 .await
                 .iter()
                 .map(|(entry, in_ram)| variant(rule, entry, *in_ram)),
@@ -84,12 +84,14 @@ async fn describe(api: &Api, url: &Url) -> Value {
         PathMatch::Exact(path) => ("path ", &**path),
         PathMatch::Prefix(prefix) => ("pathPrefix ", &**prefix),
         PathMatch::Glob(glob) => ("pathGlob ", glob.glob().glob()),
+        PathMatch::Regex(regex) => ("pathRegex ", regex.as_str()),
     };
     json!({
         "url": url.to_string(),
         "rule": {
             "route": rule.site.name(),
             "number": Some(rule.number).filter(|number| *number > 0),
+            "preset": rule.site.preset,
             "match": format!("{kind}{path}"),
             "mode": rule.spec.mode,
             "bypass": rule.spec.bypass,
@@ -108,11 +110,13 @@ async fn describe(api: &Api, url: &Url) -> Value {
 }
 
 fn variant(rule: &Rule, entry: &Entry, is_in_ram: bool) -> Value {
-    let (head, facts) = (&entry.head, RequestFacts::new(&HeaderMap::new(), &rule.spec));
-    let standing = Standing::new(head, entry.expired_at(), &facts, rule.supplied, clock::now());
+    let head = &entry.head;
+    let anonymous = RequestFacts::default();
+    let standing = Standing::new(head, entry.expired_at(), &anonymous, &rule.supplied, clock::now());
     json!({
         "dimension_id": entry.key.dimension(),
         "dimension": rule.site.dimension(entry.key.dimension()).map(|dimension| &dimension.name),
+        "is_keyed_copy": entry.key != entry.key.default_copy(),
         "status": head.status.as_u16(),
         "bytes": entry.content.size(),
         "tier": if is_in_ram && matches!(entry.content, crate::store::Content::Memory(_)) { "memory" } else { "disk" },
@@ -135,6 +139,7 @@ fn meaning(reason: &str) -> &'static str {
         "rule" => "Its rule bypasses the cache.",
         "cookie" => "The request had one of the rule's bypassCookies.",
         "header" => "The request had one of the rule's bypassHeaders.",
+        "query" => "The request had one of the rule's bypassQuery parameters.",
         "no-store" => "The application sent Cache-Control: no-store.",
         "private" => "The application sent Cache-Control: private.",
         "status" => "Its status is not one that is stored.",
@@ -142,13 +147,19 @@ fn meaning(reason: &str) -> &'static str {
         "stream" => "It is a stream, or has trailers.",
         "authorization" => "The request had Authorization, and the response was not marked public.",
         "personal-request" => {
-            "The request had cookies or credentials, and the application gave no lifetime. Name the session cookie in bypassCookies."
+            "The request had cookies or credentials, and the application gave no lifetime. Use a preset, or name the cookies in bypassCookies and cookies.ignore."
         }
         "set-cookie" => "The response set a cookie, and the application gave no lifetime.",
         "no-lifetime" => "It could not be used again: it has no-cache or no lifetime.",
         "too-many-tags" => "It has too many tags.",
         "request" => "The request was a HEAD, or had no-store, a body or a precondition.",
         "ignored-query" => "Its query has parameters that the key leaves out; the URL without them is fetched instead.",
+        "ignored-cookie" => {
+            "The request had cookies that do not select the copy; the page is fetched without them instead."
+        }
+        "ignored-header" => "The request had headers that the rule ignores; the page is fetched without them instead.",
+        "redirect" => "It is a redirect, and the request had parameters that the key leaves out.",
+        "key-changed" => "The response gave a keyed cookie or header another value than the request had.",
         "purged" => "A purge overtook its fetch.",
         "no-room" => "It is too large for the cache.",
         "partial" => "It is a range with no strong validator.",

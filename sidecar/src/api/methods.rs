@@ -30,9 +30,9 @@ pub async fn purge(api: &Api, client: IpAddr, url: Url, request: &request::Parts
         );
     };
     let settings = &api.settings;
-    let is_varnish =
-        settings.plain_purge == PlainPurge::Varnish && !request.headers.contains_key(&settings.purge_header);
-    let (via, selection) = match cms::translate(&request.method, &url, &request.headers) {
+    let plain_purge = api.services.routing.borrow().plain_purge(&url).unwrap_or(settings.plain_purge);
+    let is_varnish = plain_purge == PlainPurge::Varnish && !request.headers.contains_key(&settings.purge_header);
+    let (via, selection) = match cms::translate(&request.method, &url, &request.headers, plain_purge) {
         Some(translated) => translated,
         None if is_varnish => (cms::VARNISH, tavern::stored_url(url, &request.headers).map(cms::page)),
         None => (tavern::NAME, tavern::translate(url, &request.headers, &settings.purge_header)),

@@ -7,6 +7,7 @@ mod demo;
 mod drain;
 mod flags;
 mod listen;
+mod preset;
 mod remote;
 mod serve;
 
@@ -26,6 +27,7 @@ const EXAMPLES: &str = "\
 Examples:
   pannier demo
   pannier serve --upstream http://127.0.0.1:3000 --routes routes.yaml --data-dir pannier-data
+  pannier preset wordpress
   pannier explain https://shop.example.com/products/1
   pannier purge --tag product:1 --wait
   kubectl exec deploy/shop -c pannier -- pannier stats
@@ -59,6 +61,11 @@ enum Command {
     Check {
         /// One or more CacheRoute documents.
         file: PathBuf,
+    },
+    /// Print a built-in preset, or list them all.
+    Preset {
+        /// Such as wordpress.
+        name: Option<String>,
     },
     /// Print a wait0 configuration file as a CacheRoute.
     Convert {
@@ -98,6 +105,7 @@ impl Cli {
                 Ok(std::io::stdout().write_all(&script)?)
             }
             Command::Drain(drain) => drain.run().await,
+            Command::Preset { name } => preset::run(name.as_deref()),
             Command::Convert { file } => convert::run(&file).await,
             Command::Check { file } => {
                 let routes = Watched::open(&file, false, file::parse).await.value()?;

@@ -5,14 +5,17 @@ use std::time::Duration;
 
 use http::header::{HOST, USER_AGENT};
 use http::{HeaderMap, HeaderValue};
+use pannier_crds::flags::PlainPurge;
 use pannier_crds::host::HostPattern;
 use pannier_crds::route::{self, Dimension, Route, Warmup};
 use pannier_crds::url::{Address, Upstream, Url};
 
 use crate::metrics::Requests;
+use crate::policy::clean::Cleaner;
 use crate::policy::freshness::Supplied;
 use crate::policy::key::{Key, Keying};
 use crate::policy::outgoing::HeaderChanges;
+use crate::policy::request::BypassRules;
 
 /// What applies where a route is silent.
 #[derive(Clone)]
@@ -30,6 +33,8 @@ pub struct Site {
     pub host_id: Option<u32>,
     ignore_host: bool,
     pub upstream: Upstream,
+    pub preset: Option<String>,
+    pub plain_purge: Option<PlainPurge>,
     pub dimensions: Vec<Dimension>,
     pub warmup: Option<Warmup>,
     pub is_shared: bool,
@@ -81,13 +86,27 @@ impl Site {
 
 /// Everything that decides how one request is handled.
 pub struct Rule {
+    /// The rule with everything that it inherits.
     pub spec: route::Rule,
-    /// Its place in the route, from 1; or 0 for what applies where no rule matches.
+    /// The rule's place from 1, among the route's own rules and then its preset's. It is 0 for the route's defaults, which
+    /// apply where no rule matches.
     pub number: usize,
     pub site: Arc<Site>,
+    pub bypass: BypassRules,
+    pub cleaner: Cleaner,
     pub keying: Keying,
     pub supplied: Supplied,
-    pub header_changes: HeaderChanges,
+    pub header_changes: Arc<HeaderChanges>,
+}
+
+impl Rule {
+    /// Whether any request can carry something that must be left out of the fetch that is stored.
+    pub fn ignores_anything(&self) -> bool {
+        let route::Rule { bypass_cookies, cookies, headers, languages, .. } = &self.spec;
+        [bypass_cookies, &cookies.ignore, languages].iter().any(|names| !names.is_empty())
+            || !headers.ignore.is_empty()
+            || self.keying.changes_queries()
+    }
 }
 
 pub struct Routes {
@@ -96,51 +115,48 @@ pub struct Routes {
     pub defaults: Defaults,
 }
 
+fn site_with_rules(mut route: Route, defaults: &Defaults) -> (Arc<Site>, Vec<Arc<Rule>>) {
+    if !defaults.is_caching {
+        route.rules.clear();
+        route.preset_rules.clear();
+        route.defaults = route::Rule { bypass: true, ..route::Rule::default() };
+        route.warmup = None;
+    }
+    let name = if route.name.is_empty() { "default".into() } else { route.name };
+    let site = Arc::new(Site {
+        hosts: route.hosts,
+        host_id: route.host_id,
+        ignore_host: route.ignore_host,
+        upstream: route.upstream.unwrap_or_else(|| defaults.upstream.clone()),
+        preset: route.preset,
+        plain_purge: route.plain_purge,
+        dimensions: route.dimensions,
+        warmup: route.warmup,
+        is_shared: route.is_shared,
+        requests: Requests::of(&name),
+        route: name,
+    });
+    let rule = |(number, spec): (usize, route::Rule)| {
+        Arc::new(Rule {
+            number,
+            site: Arc::clone(&site),
+            bypass: BypassRules::new(&spec),
+            cleaner: Cleaner::new(&spec),
+            keying: Keying::new(&spec, site.ignore_host),
+            supplied: Supplied::new(&spec, defaults.ttl),
+            header_changes: Arc::new(HeaderChanges::new(&spec, route.strip_tags, !site.dimensions.is_empty())),
+            spec,
+        })
+    };
+    let numbered = (1..).zip(route.rules.into_iter().chain(route.preset_rules));
+    let rules = numbered.chain([(0, route.defaults)]).map(rule).collect();
+    (site, rules)
+}
+
 impl Routes {
     /// `routes` are in order of precedence.
     pub fn new(routes: Vec<Route>, defaults: Defaults) -> Self {
-        let site = |route: Route| {
-            let Route {
-                hosts,
-                host_id,
-                ignore_host,
-                upstream,
-                mut rules,
-                dimensions,
-                mut warmup,
-                strip_tags,
-                is_shared,
-                name,
-            } = route;
-            if !defaults.is_caching {
-                (rules, warmup) = (Vec::new(), None);
-            }
-            let upstream = upstream.unwrap_or_else(|| defaults.upstream.clone());
-            let route = if name.is_empty() { "default".into() } else { name };
-            let requests = Requests::of(&route);
-            let site = Arc::new(Site {
-                hosts,
-                host_id,
-                ignore_host,
-                upstream,
-                dimensions,
-                warmup,
-                is_shared,
-                route,
-                requests,
-            });
-            let rule = |(number, spec): (usize, route::Rule)| {
-                let keying = Keying::new(&spec, ignore_host);
-                let supplied = Supplied::new(&spec, defaults.ttl);
-                let header_changes =
-                    HeaderChanges { strips_all_tags: strip_tags, varies_on_user_agent: !site.dimensions.is_empty() };
-                Arc::new(Rule { spec, number, site: Arc::clone(&site), keying, supplied, header_changes })
-            };
-            let last = route::Rule { bypass: !defaults.is_caching, ..route::Rule::default() };
-            let rules = (1..).zip(rules).chain([(0, last)]).map(rule).collect();
-            (site, rules)
-        };
-        Self { sites: routes.into_iter().map(site).collect(), defaults }
+        Self { sites: routes.into_iter().map(|route| site_with_rules(route, &defaults)).collect(), defaults }
     }
 
     pub fn sites(&self) -> impl Iterator<Item = &(Arc<Site>, Vec<Arc<Rule>>)> {
@@ -157,6 +173,15 @@ impl Routes {
         let covering = self.sites.iter().rev().filter_map(|(site, rules)| Some((specificity(site)?, rules)));
         let (_, rules) = covering.max_by_key(|(specificity, _)| *specificity)?;
         rules.iter().find(|rule| rule.spec.path_match.matches(&url.path))
+    }
+
+    /// What the routes say that a plain `PURGE` of `url` means. Some applications address a purge to the cache's own
+    /// name, which no route covers. Such a purge follows the first route that has a word on it.
+    pub fn plain_purge(&self, url: &Url) -> Option<PlainPurge> {
+        match self.rule(url) {
+            Some(rule) => rule.site.plain_purge,
+            None => self.sites().find_map(|(site, _)| site.plain_purge),
+        }
     }
 
     /// The key under which a lookup would look for `url`.

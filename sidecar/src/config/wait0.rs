@@ -203,7 +203,7 @@ impl Rule {
             ttl: duration(&format!("{at}.expiration"), self.expiration.as_deref())?.or(Some(NEVER.into())),
             bypass_cookies: self.bypass_when_cookies.clone(),
             bypass_headers: self.bypass_when_request_headers.clone(),
-            query: Some(QuerySpec { keep: Some(self.vary_by_query_params.clone()), ignore: None }),
+            query: Some(QuerySpec { keep: Some(self.vary_by_query_params.clone()), ..QuerySpec::default() }),
             ignore_client_no_cache: true,
             keep_warm: self.warm_up.as_ref().map(keep_warm).transpose()?,
             ..RuleSpec::default()

@@ -1,4 +1,4 @@
-//! The first phase: a request's rule, whether the request bypasses the cache, and its key.
+//! The first phase: a request's rule, whether the request bypasses the cache, what the rule ignores of it, and its key.
 //!
 //! Every request comes in through [`admit`], be it from the fast path, from hyper, from a peer or from the scheduler.
 //! So no two of them can disagree about a key. Nothing here does I/O.
@@ -8,11 +8,12 @@ use std::sync::Arc;
 use http::{Uri, request};
 use pannier_crds::url::{Upstream, Url};
 
-use super::request::{CacheRequest, Role};
+use super::request::{CacheRequest, Carries, Role};
 use crate::config::{Routes, Rule};
-use crate::policy::key::Key;
-use crate::policy::request::{Bypass, RequestFacts, bypass};
+use crate::policy::clean::Cleaned;
+use crate::policy::request::{Bypass, RequestFacts};
 
+#[expect(clippy::large_enum_variant, reason = "a box would cost each hit an allocation")]
 pub enum Admission {
     Cacheable(CacheRequest),
     Bypassed(Bypassed),
@@ -38,38 +39,45 @@ pub fn admit(routes: &Routes, url: &Url, mut message: request::Parts, has_body: 
     if !is_from_peer {
         rule.site.set_host(&mut message.headers);
     }
-    if let Some(why) = bypass(&message.method, url, &message.headers, has_body, &rule.spec) {
-        let upstream = rule.site.upstream.clone();
-        return Admission::Bypassed(Bypassed { why, rule: Some(rule), upstream, message });
+    if let Some(why) = rule.bypass.check(&message, url, has_body, &rule.cleaner.cookies) {
+        return bypassed(why, rule, message);
     }
 
+    let page = rule.keying.key(url);
+    let keyed_query = if url.query.is_empty() { "" } else { page.query() };
+    let Some(Cleaned { withheld, has_unknown_cookies, copy }) =
+        rule.cleaner.clean(&mut message, Some(keyed_query).filter(|keyed| *keyed != url.query))
+    else {
+        return bypassed(Bypass::Url, rule, message);
+    };
+    let spelling = spelling(&message.uri, &url.path, keyed_query);
     let dimension = match &role {
         Role::Refresh(refreshing) => refreshing.dimension,
         _ => rule.site.classify(&message.headers),
     };
-    let key = rule.keying.key(url).in_dimension(dimension);
-    let is_keyed_whole = url.query.is_empty() || key.query() == url.query;
-    let spelling = spelling(&message.uri, url, &key, is_keyed_whole);
-    let mut facts = RequestFacts::new(&message.headers, &rule.spec);
+    let key = page.in_dimension(dimension).of_copy(copy);
+
+    let mut facts = RequestFacts::new(&message.headers, &rule.spec, &rule.cleaner, has_unknown_cookies);
     // A peer stores what it gets, so it must get the body in the application's own coding.
     facts.directives.no_transform |= is_from_peer;
-    Admission::Cacheable(CacheRequest { role, rule, message, key, facts, is_keyed_whole, spelling, slice: None })
+    // Under any other rule, unknown cookies make the request personal, and only the application's word shares its page.
+    let has_tolerated_cookies = has_unknown_cookies && rule.cleaner.cookies.tolerates_unknown();
+    let carries = if has_tolerated_cookies { Carries::UnknownCookies } else { Carries::Nothing };
+    Admission::Cacheable(CacheRequest { role, rule, message, withheld, carries, key, facts, spelling, slice: None })
 }
 
-/// The keyed part of the target as the client spelled it. It is empty if that spelling is the normal form.
-fn spelling(target: &Uri, url: &Url, key: &Key, is_keyed_whole: bool) -> String {
-    let path = target.path();
-    let query = target.query().unwrap_or_default();
+fn bypassed(why: Bypass, rule: Arc<Rule>, message: request::Parts) -> Admission {
+    Admission::Bypassed(Bypassed { why, upstream: rule.site.upstream.clone(), rule: Some(rule), message })
+}
+
+/// The cleaned `target` as the client spelled it. It is empty if that spelling is the normal `path` and `query`.
+fn spelling(target: &Uri, path: &str, query: &str) -> String {
+    let spelled_query = target.query().unwrap_or_default();
     // The normal form differs in case only within escapes, and no application tells those apart.
-    let is_normal_path = path.eq_ignore_ascii_case(&url.path);
-    let is_normal_query = query.eq_ignore_ascii_case(&url.query);
-    if is_normal_path && (is_normal_query || !is_keyed_whole) {
-        String::new()
-    } else if is_keyed_whole {
-        format!("{path}?{query}")
-    } else {
-        format!("{path}?{}", key.query())
+    if target.path().eq_ignore_ascii_case(path) && spelled_query.eq_ignore_ascii_case(query) {
+        return String::new();
     }
+    format!("{}?{spelled_query}", target.path())
 }
 
 #[cfg(test)]

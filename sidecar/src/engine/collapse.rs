@@ -19,8 +19,9 @@ use crate::policy::storable::is_live;
 use crate::store::{Store, Verdict};
 use crate::{clock, metrics};
 
-/// How many fetches a request waits for, when each turns out to be of another variant or is overtaken by a purge.
-const ROUNDS: usize = 3;
+/// How many fetches a request waits for, when each turns out not to be clean, to be of another variant, or to be
+/// overtaken by a purge.
+const ROUNDS: usize = 4;
 /// How long a personal request waits for another when nothing is stored. Either of the two may be a long poll.
 const PERSONAL_PATIENCE: Duration = Duration::from_secs(2);
 /// How often a fetch whose client has left checks that some request still waits for it.
@@ -129,7 +130,7 @@ impl Collapser {
                 lookup.fall_back(&self.store, request, status).map_or(AfterWait::FetchAlone, AfterWait::Answer)
             }
             Some(FetchResult::Unshared) => AfterWait::FetchAlone,
-            Some(FetchResult::Renewed) | None => AfterWait::LookAgain,
+            Some(FetchResult::Renewed | FetchResult::Promising) | None => AfterWait::LookAgain,
         }
     }
 

@@ -53,6 +53,8 @@ pub enum FetchResult {
     Filling(Arc<Head>, Feed),
     /// A 304 has made the stored response fresh again.
     Renewed,
+    /// The page can be shared, but this fetch was not clean. One of the waiting requests leads a clean fetch.
+    Promising,
     /// The application failed, with this status if it answered at all.
     Failed(Option<StatusCode>),
     /// The response is only for the request that fetched it.

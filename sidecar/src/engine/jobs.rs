@@ -16,11 +16,17 @@ pub fn for_key(routes: &Routes, key: &Key, recipe: &Recipe, cause: Cause) -> Job
     job(routes, key.url(), key.dimension(), recipe, cause)
 }
 
-/// The jobs that fetch `url` in each of its route's dimensions. There are none if its rule bypasses the cache.
+/// The jobs that fetch `url` in each of its route's dimensions and its rule's languages. There are none if its rule
+/// bypasses the cache.
 pub fn for_url(routes: &Routes, url: &Url, recipe: &Recipe, cause: Cause) -> Vec<Job> {
     let Some(rule) = routes.rule(url).filter(|rule| !rule.spec.bypass) else { return Vec::new() };
     let keyed = rule.keying.key(url).url();
-    rule.site.dimension_ids().map(|dimension| job(routes, keyed.clone(), dimension, recipe, cause)).collect()
+    // A request that names no language gets the first.
+    let other_languages = rule.spec.languages.iter().skip(1).filter_map(|tag| recipe.in_language(tag));
+    let recipes: Vec<_> = std::iter::once(recipe.clone()).chain(other_languages).collect();
+    let in_dimension = |dimension| recipes.iter().map(move |recipe| (dimension, recipe));
+    let all = rule.site.dimension_ids().flat_map(in_dimension);
+    all.map(|(dimension, recipe)| job(routes, keyed.clone(), dimension, recipe, cause)).collect()
 }
 
 fn job(routes: &Routes, url: Url, dimension: u32, recipe: &Recipe, cause: Cause) -> Job {

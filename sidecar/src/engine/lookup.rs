@@ -7,7 +7,6 @@ use super::report::{Forward, Outcome};
 use super::request::CacheRequest;
 use super::source::{Page, Sourced};
 use crate::clock::Millis;
-use crate::policy::freshness::may_share;
 use crate::policy::storable;
 use crate::store::{Found, Store, Ticket, Verdict};
 
@@ -41,7 +40,7 @@ impl From<Usable> for Sourced {
 pub fn in_ram(store: &Store, request: &CacheRequest) -> Option<Usable> {
     let found = store.peek(&request.key, request.selector())?;
     let standing = request.standing(&found.entry);
-    let is_usable = may_share(&found.entry.head, &request.facts) && standing.is_usable();
+    let is_usable = request.may_have(&found.entry.head) && standing.is_usable();
     is_usable.then_some(Usable { age: standing.age, ttl: standing.ttl(), found })
 }
 
@@ -56,7 +55,7 @@ impl Lookup {
     pub async fn of(store: &Store, request: &CacheRequest) -> Self {
         let ticket = store.ticket();
         let found = store.lookup(&request.key, request.selector()).await;
-        Self { ticket, found: found.filter(|found| may_share(&found.entry.head, &request.facts)) }
+        Self { ticket, found: found.filter(|found| request.may_have(&found.entry.head)) }
     }
 
     /// Stands in for a lookup that is not expected to find anything.

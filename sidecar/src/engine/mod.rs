@@ -24,6 +24,7 @@ mod refresh;
 mod report;
 mod request;
 mod resume;
+mod shareable;
 mod slices;
 mod source;
 
@@ -42,6 +43,7 @@ pub use self::phases::{Admitted, Pipeline};
 pub use self::purge::{Journal, Order, Outbox, PurgeError, Purger, Reach, Refresh};
 pub use self::refresh::{OWN_USER_AGENT, Refresher};
 pub use self::report::{Activity, Outcome};
+use self::shareable::ShareablePages;
 use self::slices::Slicer;
 use crate::config::Routing;
 use crate::origin::Origin;
@@ -72,6 +74,7 @@ pub struct Engine {
 pub fn start(services: &Services, journal: Journal, outbox: Option<Arc<Outbox>>) -> Engine {
     let Services { routing, store, origin, peers, scheduler, activity, discovery } = services;
     let flights = Flights::new();
+    let shareable = Arc::new(ShareablePages::default());
     let compressor = Compressor::start(store.clone());
     let invalidator = Invalidator::new(routing.clone(), store.clone());
     let delivery = Delivery { origin: origin.clone(), compressor: compressor.clone() };
@@ -79,6 +82,7 @@ pub fn start(services: &Services, journal: Journal, outbox: Option<Arc<Outbox>>)
         store: store.clone(),
         compressor,
         invalidator: invalidator.clone(),
+        shareable: shareable.clone(),
         discovery: discovery.clone(),
         activity: activity.clone(),
     };
@@ -87,6 +91,7 @@ pub fn start(services: &Services, journal: Journal, outbox: Option<Arc<Outbox>>)
         origin: origin.clone(),
         peers: peers.clone(),
         flights: flights.clone(),
+        shareable: shareable.clone(),
         keeper,
     });
     let collapser = Collapser { store: store.clone(), flights: flights.clone(), fetcher: fetcher.clone() };
@@ -94,6 +99,7 @@ pub fn start(services: &Services, journal: Journal, outbox: Option<Arc<Outbox>>)
         routing: routing.clone(),
         store: store.clone(),
         scheduler: scheduler.clone(),
+        shareable: shareable.clone(),
         collapser: collapser.clone(),
         delivery: delivery.clone(),
         discovery: discovery.clone(),
@@ -102,6 +108,7 @@ pub fn start(services: &Services, journal: Journal, outbox: Option<Arc<Outbox>>)
     let slicer = Arc::new(Slicer {
         store: store.clone(),
         flights,
+        shareable: shareable.clone(),
         collapser: collapser.clone(),
         refresher: refresher.clone(),
         delivery: delivery.clone(),

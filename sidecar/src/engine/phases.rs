@@ -1,12 +1,13 @@
 //! A request's phases, in order.
 //!
-//! 1. [Admit](super::admit): find the request's rule, decide whether it bypasses the cache, and make its key.
-//!    A request that bypasses is [passed](super::pass) to the application, and goes on at the last phase.
+//! 1. [Admit](super::admit): find the request's rule, decide whether it bypasses the cache, take out what the rule
+//!    ignores, and make its key. A request that bypasses is [passed](super::pass) to the application, and goes on at the last phase.
 //! 2. [Look up](super::lookup): ask RAM, and then the disk.
 //! 3. [Collapse](super::collapse): wait for a fetch of the same page, or lead one.
 //!    A request for a range goes through [slices](super::slices), each of which takes these phases for itself.
 //! 4. [Fetch](super::fetch): ask a peer or the application, and store what may be stored.
-//! 5. [Follow up](super::refresh): have a stale or popular page fetched again behind the request.
+//! 5. [Follow up](super::refresh): have a page fetched behind the request, if it is stale, is popular, or
+//!    has yet to be fetched clean.
 //! 6. [Deliver](super::deliver): apply the request's conditions, range and coding, and the route's header changes.
 //! 7. [Report](super::report): count the outcome, and note why a response was not stored.
 
@@ -69,6 +70,14 @@ impl Pipeline {
         self.refresher.note_hit(request, hit.entry());
         self.activity.count(Some(&request.rule), hit.outcome(), admitted.began);
         Some(hit)
+    }
+
+    /// Refreshes the variants of an admitted request's page that other visitors get. This is for a `no-cache` request from
+    /// a client that may purge, before that request is answered.
+    pub async fn refresh_for_visitors(&self, admitted: &Admitted) {
+        if let Admission::Cacheable(request) = &admitted.admission {
+            self.refresher.refresh_other_variants(request, &admitted.url).await;
+        }
     }
 
     /// Takes a visitor's request through the remaining phases. `caller` is the one that it was admitted with.

@@ -2,19 +2,22 @@
 
 use std::sync::Arc;
 
-use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
+use http::header::{COOKIE, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
 use http::{Method, request};
 use pannier_crds::url::Upstream;
 
+use super::shareable::PageId;
 use crate::clock::{self, Millis};
 use crate::config::Rule;
 use crate::origin::Caller;
+use crate::policy::clean::Withheld;
 use crate::policy::freshness::{Standing, may_share};
 use crate::policy::head::{Cause, Head};
 use crate::policy::key::Key;
 use crate::policy::recipe::Recipe;
 use crate::policy::request::RequestFacts;
-use crate::policy::vary::VariantSelector;
+use crate::policy::storable::Refusal;
+use crate::policy::vary::{Variant, VariantSelector};
 use crate::store::Entry;
 
 /// Who is asking.
@@ -23,7 +26,7 @@ pub enum Role {
     /// A client on the proxy port, whose connection waits for the response.
     Visitor(Arc<Caller>),
     /// The engine, on a visitor's behalf and with the visitor's headers. It asks for a slice, for the rest of a body, or
-    /// for a newer copy of a page that the visitor was served stale.
+    /// for a page to store behind the visitor's back.
     Subrequest,
     /// Another replica, which asked at this time for a copy to keep.
     Peer { asked_at: Millis },
@@ -38,17 +41,29 @@ pub struct Refreshing {
     pub dimension: u32,
 }
 
+/// What a request's message has that must not go into a stored response.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Carries {
+    Nothing,
+    /// Unknown cookies, under a rule that lets its lifetime apply in spite of them. A response to these can be stored
+    /// only if it has `Vary: Cookie`, so that they select the copy.
+    UnknownCookies,
+    /// Everything that was withheld: the message is the visitor's own.
+    Ignored,
+}
+
 /// A GET or HEAD that has been admitted to the cache.
 #[derive(Clone)]
 pub struct CacheRequest {
     pub role: Role,
     pub rule: Arc<Rule>,
-    /// The method, target and headers, as the application would get them.
+    /// The method, target and headers, without what the rule ignores unless `carries` says otherwise.
     pub message: request::Parts,
+    /// What the rule ignores of the visitor's request.
+    pub withheld: Withheld,
+    pub carries: Carries,
     pub key: Key,
     pub facts: RequestFacts,
-    /// Whether the key holds the whole query. Only then is the response to this request the key's page.
-    pub is_keyed_whole: bool,
     /// See [`VariantSelector::spelling`].
     pub spelling: String,
     /// The index of the slice that this request is for, if it is not for the whole page. `key` is then the slice's.
@@ -69,6 +84,57 @@ impl CacheRequest {
         subrequest
     }
 
+    /// The request as the visitor sent it.
+    pub fn as_sent(&self) -> Self {
+        let mut as_sent = self.clone();
+        if !self.withheld.is_empty() {
+            self.withheld.restore(&mut as_sent.message);
+            as_sent.carries = Carries::Ignored;
+        }
+        as_sent
+    }
+
+    /// The request whose response can be stored. It keeps unknown cookies only for a page that varies on `Cookie`.
+    pub fn cleaned(&self, keeps_unknown_cookies: bool) -> Self {
+        let mut cleaned = Self { withheld: Withheld::default(), ..self.clone() };
+        if self.carries == Carries::UnknownCookies && !keeps_unknown_cookies {
+            self.rule.cleaner.remove_unknown_cookies(&mut cleaned.message.headers);
+            cleaned.carries = Carries::Nothing;
+        }
+        cleaned
+    }
+
+    /// Whether the visitor's own request is also the one whose response can be stored.
+    pub fn is_clean(&self) -> bool {
+        self.withheld.is_empty() && self.carries == Carries::Nothing
+    }
+
+    /// What in this message forbids storing a response of that `variant`, if anything does.
+    pub fn taint(&self, variant: &Variant) -> Option<Refusal> {
+        match self.carries {
+            Carries::Nothing => None,
+            Carries::UnknownCookies => (!variant.names.contains(&COOKIE)).then_some(Refusal::IgnoredCookie),
+            Carries::Ignored if self.withheld.has_target() => Some(Refusal::IgnoredQuery),
+            Carries::Ignored if self.withheld.has_cookies() => Some(Refusal::IgnoredCookie),
+            Carries::Ignored => Some(Refusal::IgnoredHeader),
+        }
+    }
+
+    /// Whether `head` is a redirect that cannot be shared with this request, because the application would have passed
+    /// on the visitor's own query.
+    pub fn needs_own_redirect(&self, head: &Head) -> bool {
+        self.withheld.has_target() && head.status.is_redirection()
+    }
+
+    /// Whether this request may have the response at all, fresh or not.
+    pub fn may_have(&self, head: &Head) -> bool {
+        may_share(head, &self.facts) && !self.needs_own_redirect(head)
+    }
+
+    pub fn page_id(&self) -> PageId<'_> {
+        PageId { key: &self.key, is_personal: self.facts.is_personal }
+    }
+
     /// The client's connection, which is sent the application's interim responses.
     pub fn caller(&self) -> Option<&Arc<Caller>> {
         if let Role::Visitor(caller) = &self.role { Some(caller) } else { None }
@@ -85,6 +151,7 @@ impl CacheRequest {
     pub fn selector(&self) -> VariantSelector<'_> {
         VariantSelector {
             headers: &self.message.headers,
+            target: self.message.uri.path_and_query().map_or("", |target| target.as_str()),
             spelling: &self.spelling,
             is_classified: !self.rule.site.dimensions.is_empty(),
         }
@@ -96,7 +163,7 @@ impl CacheRequest {
 
     /// How fresh `entry` is for this request at this moment.
     pub fn standing<'a>(&'a self, entry: &'a Entry) -> Standing<'a> {
-        Standing::new(&entry.head, entry.expired_at(), &self.facts, self.rule.supplied, clock::now())
+        Standing::new(&entry.head, entry.expired_at(), &self.facts, &self.rule.supplied, clock::now())
     }
 
     /// Whether the response to this request can be stored, as far as the request decides.
@@ -106,7 +173,7 @@ impl CacheRequest {
 
     /// Whether the response to this request says anything about what other requests for the page would get.
     pub fn is_typical(&self) -> bool {
-        self.may_fill() && self.is_keyed_whole && !self.message.headers.contains_key(RANGE)
+        self.may_fill() && !self.message.headers.contains_key(RANGE)
     }
 
     /// Whether this request can be answered with a response that has just been fetched for another request.
@@ -120,6 +187,6 @@ impl CacheRequest {
     }
 
     fn suits(&self, head: &Head, facts: &RequestFacts) -> bool {
-        may_share(head, facts) && Standing::new(head, None, facts, self.rule.supplied, clock::now()).is_servable()
+        self.may_have(head) && Standing::new(head, None, facts, &self.rule.supplied, clock::now()).is_servable()
     }
 }

@@ -22,6 +22,7 @@ use super::lookup::Lookup;
 use super::refresh::Refresher;
 use super::report::Outcome;
 use super::request::CacheRequest;
+use super::shareable::ShareablePages;
 use super::source::{Fields, Page, PageContent, ReadPart, Sourced};
 use crate::body::{self, Body};
 use crate::clock;
@@ -36,6 +37,7 @@ const LOOKAHEAD: usize = 16;
 pub struct Slicer {
     pub(super) store: Arc<Store>,
     pub(super) flights: Arc<Flights>,
+    pub(super) shareable: Arc<ShareablePages>,
     pub(super) collapser: Collapser,
     pub(super) refresher: Arc<Refresher>,
     pub(super) delivery: Delivery,
@@ -85,17 +87,20 @@ impl Slicer {
     /// Answers a request for a range from slices. Returns `None` if the request has to go to the application as it is.
     pub async fn answer_range(self: &Arc<Self>, request: &CacheRequest) -> Option<Sourced> {
         let headers = &request.message.headers;
-        let offset = range::first_offset(headers).filter(|_| request.may_fill() && request.is_keyed_whole)?;
+        let offset = range::first_offset(headers).filter(|_| request.may_fill())?;
         let first = offset / slice::SIZE;
         // This id stands for all of the page's slices, since no body has a slice of that number.
         let id = FlightId { key: request.key.slice(u64::MAX), ..FlightId::new(request, &[]) };
         if self.flights.is_unshared(&id) {
             return None;
         }
-        // A slice that cannot be stored may cost a second request, and an application may count a personal download.
-        let is_safe_to_try = !request.facts.is_personal
-            || range::within_one(headers, slice::SIZE)
-            || self.stored_slice(request, first).await.is_some();
+        // A slice that cannot be stored may cost a second request. An application may count a personal download, and a
+        // request that is not clean must reach the application first as it was sent.
+        let is_safe_to_try = match request.is_clean() {
+            true => !request.facts.is_personal || range::within_one(headers, slice::SIZE),
+            false => !request.facts.is_personal && self.shareable.is_shareable(request.page_id()) == Some(true),
+        };
+        let is_safe_to_try = is_safe_to_try || self.stored_slice(request, first).await.is_some();
         if is_safe_to_try { self.assemble(request, &id, first).await } else { None }
     }
 
@@ -103,6 +108,10 @@ impl Slicer {
     async fn assemble(self: &Arc<Self>, request: &CacheRequest, id: &FlightId, first: u64) -> Option<Sourced> {
         let answer = self.answer_slice(&subrequest(request, first)).await;
         let status = answer.response.status();
+        let is_refused = matches!(answer.outcome, Outcome::Fetched(_, Err(_)));
+        if !request.is_clean() && (is_refused || status.is_redirection()) {
+            return None;
+        }
         let is_part = matches!(status, StatusCode::OK | StatusCode::PARTIAL_CONTENT);
         let Some((held, len)) = answer.held().filter(|_| is_part) else {
             let is_about_the_slice = matches!(status, StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE);
@@ -125,7 +134,7 @@ impl Slicer {
             Box::new(move |part| {
                 body::cut(std::mem::take(&mut unread), part.start - held.start, Some(part.end - part.start), None)
             })
-        } else if matches!(outcome, Outcome::Fetched(_, Err(_))) {
+        } else if is_refused {
             return None;
         } else {
             let version = Version { head: Arc::clone(&head), len };

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use http::header::SET_COOKIE;
 use http::{HeaderValue, Response, response};
 use tokio::sync::oneshot;
 
@@ -57,6 +58,19 @@ pub enum PageContent {
         overflow: Option<oneshot::Receiver<Body>>,
     },
     Sliced(ReadPart),
+}
+
+impl Source {
+    /// Keeps the application's `Set-Cookie` from the client.
+    pub fn remove_set_cookie(&mut self) {
+        let headers = match self {
+            Self::Cached(Page { fields: Fields::Stored { set_cookies }, .. }) => return set_cookies.clear(),
+            Self::Cached(Page { fields: Fields::Fetched(parts) | Fields::OfSlice(parts), .. }) => &mut parts.headers,
+            Self::Unstored(response) => response.headers_mut(),
+        };
+        headers.remove(SET_COOKIE);
+        headers.remove("set-cookie2");
+    }
 }
 
 impl Page {

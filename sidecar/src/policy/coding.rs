@@ -9,7 +9,7 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderValue};
 
-use super::fields::{members, split_once};
+use super::fields::{members, weighted_members};
 
 /// A smaller body gains less than the added fields cost.
 pub const MIN_SIZE: u64 = 256;
@@ -43,7 +43,7 @@ impl Coding {
     /// The weight, in thousandths, that the request gives to each of [`Self::ALL`].
     pub fn weights(request: &HeaderMap) -> [u16; 3] {
         let (mut listed, mut others) = ([None; 3], 0);
-        for (name, weight) in weighted(request) {
+        for (name, weight) in weighted_members(request, ACCEPT_ENCODING) {
             match Self::named(name) {
                 Some(coding) => listed[coding as usize] = Some(weight),
                 None if name == b"*" => others = weight,
@@ -55,7 +55,8 @@ impl Coding {
 
     /// Those that the request likes at least as much as no coding, best first.
     pub fn accepted(request: &HeaderMap) -> impl Iterator<Item = Self> + use<> {
-        let identity = weighted(request).find(|(name, _)| name.eq_ignore_ascii_case(b"identity"));
+        let identity =
+            weighted_members(request, ACCEPT_ENCODING).find(|(name, _)| name.eq_ignore_ascii_case(b"identity"));
         let (weights, floor) = (Self::weights(request), identity.map_or(0, |(_, weight)| weight).max(1));
         let mut all = Self::ALL;
         all.sort_by_key(|coding| std::cmp::Reverse(weights[*coding as usize]));
@@ -76,16 +77,6 @@ impl Coding {
         });
         response.extend(marked.map(|etag| (ETAG, etag)));
     }
-}
-
-fn weighted(request: &HeaderMap) -> impl Iterator<Item = (&[u8], u16)> {
-    members(request, ACCEPT_ENCODING).map(|member| {
-        let (name, parameter) = split_once(member, b';');
-        let weight = parameter.map_or(Some(1.0), |parameter| {
-            str::from_utf8(split_once(parameter, b'=').1?).ok()?.trim().parse::<f32>().ok()
-        });
-        (name.trim_ascii(), (weight.unwrap_or(0.0).clamp(0.0, 1.0) * 1000.0).round() as u16)
-    })
 }
 
 /// Whether a response with these fields is plain text of some kind, whose bytes no other field vouches for.

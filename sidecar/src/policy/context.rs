@@ -26,15 +26,9 @@ const ADDRESS_FIELDS: [&str; 15] = [
 ];
 
 /// Those that can make it another request altogether.
-const OVERRIDING_FIELDS: [&str; 7] = [
-    "x-forwarded-uri",
-    "x-http-method",
-    "x-http-method-override",
-    "x-method-override",
-    "x-original-uri",
-    "x-original-url",
-    "x-rewrite-url",
-];
+const METHOD_FIELDS: [&str; 3] = ["x-http-method", "x-http-method-override", "x-method-override"];
+/// Those that can make it a request for another page. An ingress also sets them just to repeat the request's own target.
+const TARGET_FIELDS: [&str; 4] = ["x-forwarded-uri", "x-original-uri", "x-original-url", "x-rewrite-url"];
 
 pub type Line<'a> = (&'a str, &'a [u8]);
 
@@ -45,7 +39,7 @@ pub fn lines(request: &HeaderMap) -> Vec<Line<'_>> {
         // CGI-style servers read `_` as `-`.
         let dashed = || name.as_str().bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
         let is_it = |field: &&str| field.len() == name.as_str().len() && field.bytes().eq(dashed());
-        if ADDRESS_FIELDS.iter().any(is_it) || OVERRIDING_FIELDS.iter().any(is_it) {
+        if ADDRESS_FIELDS.iter().any(is_it) || METHOD_FIELDS.iter().any(is_it) || TARGET_FIELDS.iter().any(is_it) {
             lines.push((name.as_str(), value.as_bytes()));
         }
     }
@@ -62,6 +56,11 @@ pub fn lines(request: &HeaderMap) -> Vec<Line<'_>> {
 
 pub fn is_address(name: &str) -> bool {
     name == "host" || name == "forwarded" || ADDRESS_FIELDS.contains(&name)
+}
+
+/// Whether the line only repeats the request's own `target`, and so asks for no other page.
+pub fn repeats_target((name, value): Line, target: &str) -> bool {
+    TARGET_FIELDS.contains(&name) && value == target.as_bytes()
 }
 
 /// The address for which Pannier fetched a page by itself. No client had a say in that page, so it also answers requests

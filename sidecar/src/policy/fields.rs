@@ -10,10 +10,21 @@ pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<It
     headers.get_all(name).into_iter().flat_map(|line| split_list(line.as_bytes()))
 }
 
+/// The members of a list such as `Accept-Encoding`, each with its weight in thousandths (RFC 9110 12.4.2).
+pub fn weighted_members(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = (&[u8], u16)> {
+    members(headers, name).map(|member| {
+        let (name, parameter) = split_once(member, b';');
+        let weight = parameter.map_or(Some(1.0), |parameter| {
+            str::from_utf8(split_once(parameter, b'=').1?).ok()?.trim().parse::<f32>().ok()
+        });
+        (name.trim_ascii(), (weight.unwrap_or(0.0).clamp(0.0, 1.0) * 1000.0).round() as u16)
+    })
+}
+
 /// Adds `member` to a list of names unless it is there, and puts the list on one line.
-pub fn add_member(headers: &mut HeaderMap, name: HeaderName, member: &'static str) {
+pub fn add_member(headers: &mut HeaderMap, name: HeaderName, member: HeaderValue) {
     if !headers.contains_key(&name) {
-        headers.insert(name, HeaderValue::from_static(member));
+        headers.insert(name, member);
     } else if !members(headers, &name).any(|other| other.eq_ignore_ascii_case(member.as_bytes())) {
         let all: Vec<_> = members(headers, &name).chain([member.as_bytes()]).collect();
         if let Ok(line) = HeaderValue::from_bytes(&all.join(&b", "[..])) {
@@ -123,12 +134,10 @@ pub fn is_trace(name: &HeaderName) -> bool {
     ["traceparent", "tracestate", "traceresponse", "b3"].contains(&name.as_str()) || name.as_str().starts_with("x-b3-")
 }
 
-/// Matches `name` against a pattern in which `*` stands for any characters.
-pub fn wildcard_matches(pattern: &str, name: &str) -> bool {
-    let Some((first, rest)) = pattern.split_once('*') else { return pattern == name };
-    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
-    let inner = name.strip_prefix(first).and_then(|name| name.strip_suffix(last));
-    inner.and_then(|inner| middle.split('*').try_fold(inner, |rest, part| Some(rest.split_once(part)?.1))).is_some()
+/// Whether two header names are one to a CGI-style server, which reads `_` as `-`.
+pub fn is_same_name(a: &HeaderName, b: &HeaderName) -> bool {
+    let dashed = |byte| if byte == b'_' { b'-' } else { byte };
+    a.as_str().len() == b.as_str().len() && a.as_str().bytes().map(dashed).eq(b.as_str().bytes().map(dashed))
 }
 
 #[cfg(test)]
@@ -149,20 +158,5 @@ mod tests {
             assert_eq!(date(&HeaderValue::from_static(text)), Some(T0), "{text}");
         }
         assert_eq!(date(&HeaderValue::from_static("Sun, 09 Sep 2001 01:46:40 UTC")), None);
-    }
-
-    #[test]
-    fn wildcards() {
-        for (pattern, name, expected) in [
-            ("utm_*", "utm_source", true),
-            ("utm_*", "xutm_", false),
-            ("*_id", "user_id", true),
-            ("a*b*c", "a-b-c", true),
-            ("a*b*c", "ac", false),
-            ("ab*ba", "aba", false),
-            ("id", "idx", false),
-        ] {
-            assert_eq!(wildcard_matches(pattern, name), expected, "{pattern} {name}");
-        }
     }
 }

@@ -4,6 +4,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use pannier_crds::route::Rule;
 use proptest::test_runner::{Config, RngSeed};
 
+use super::clean::Cleaner;
 use super::head::{Head, Timing};
 use super::request::RequestFacts;
 use super::vary::Variant;
@@ -27,7 +28,14 @@ pub fn head(status: u16, lines: &str) -> Head {
 }
 
 pub fn facts(lines: &str, rule: &Rule) -> RequestFacts {
-    RequestFacts::new(&headers(lines), rule)
+    let headers = headers(lines);
+    RequestFacts::new(&headers, rule, &Cleaner::new(rule), headers.contains_key("cookie"))
+}
+
+/// A rule, from its YAML.
+pub fn rule(yaml: &str) -> Rule {
+    let route = format!("kind: CacheRoute\nspec: {{rules: [{yaml}]}}");
+    crate::config::file::parse(route.as_bytes()).unwrap().remove(0).rules.remove(0)
 }
 
 /// For property tests that go the same way every time.

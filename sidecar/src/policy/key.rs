@@ -7,8 +7,8 @@ use std::sync::Arc;
 use pannier_crds::route::{QueryFilter, Rule};
 use pannier_crds::url::Url;
 
-use super::fields::wildcard_matches;
-use super::vary::digest;
+use super::patterns::NamePatterns;
+use super::vary::{Digest, digest};
 
 /// A longer path and query pass uncached.
 pub const MAX_TARGET: usize = 8192;
@@ -22,14 +22,18 @@ pub const OBJECT_PREFIX: char = '\x7f';
 
 /// `PATH HOST SETTINGS QUERY`, of which no part holds a space. The path leads so that every purge but one by tag is a
 /// range of keys. `SETTINGS` stands for the rule's key and bypass settings, so an entry is a miss once they differ.
-/// ` dN` follows for a dimension and ` sN` for a slice, so that whatever purges the page purges those.
+/// ` dN` follows for a dimension, ` kHASH` for a keyed copy and ` sN` for a slice, so that whatever purges the page purges
+/// those too. A *keyed copy* is the page for one set of values of the rule's keyed cookies, headers and language.
 #[derive(Clone, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct Key(Arc<str>);
 
 /// The part of a key that comes from its rule.
 #[derive(Clone, Debug)]
 pub struct Keying {
-    query: QueryFilter,
+    /// The parameters that are in the key if `keeps_listed`, and otherwise those that are left out.
+    parameters: NamePatterns,
+    keeps_listed: bool,
+    sorts_query: bool,
     settings: String,
     ignores_host: bool,
 }
@@ -45,9 +49,23 @@ impl Keying {
         lines.extend(parameters.iter().map(|name| format!("query {name}")));
         lines.extend(rule.bypass_cookies.iter().map(|name| format!("cookie {name}")));
         lines.extend(rule.bypass_headers.iter().map(|name| format!("header {name}")));
+        // These add no line unless they are set, so that a rule without them keeps the keys that it has stored.
+        lines.extend(rule.cookies.key.iter().map(|name| format!("keyed-cookie {name}")));
+        lines.extend(rule.cookies.ignore.iter().map(|name| format!("ignored-cookie {name}")));
+        lines.extend(rule.headers.key.iter().map(|name| format!("keyed-header {name}")));
+        lines.extend(rule.headers.ignore.iter().map(|name| format!("ignored-header {name}")));
+        lines.extend(rule.languages.iter().enumerate().map(|(place, tag)| format!("language {place} {tag}")));
+        lines.extend(rule.sorts_query.then(|| "sort".to_owned()));
+        lines.extend(rule.ignore_set_cookie.then(|| "ignore-set-cookie".to_owned()));
         lines.sort_unstable();
         let settings = u128::from_be_bytes(digest(lines.join("\n").as_bytes())) >> 64;
-        Self { query: rule.query.clone(), settings: format!("{settings:016x}"), ignores_host }
+        Self {
+            parameters: NamePatterns::new(parameters),
+            keeps_listed: matches!(rule.query, QueryFilter::Keep(_)),
+            sorts_query: rule.sorts_query,
+            settings: format!("{settings:016x}"),
+            ignores_host,
+        }
     }
 
     pub fn key(&self, url: &Url) -> Key {
@@ -56,16 +74,22 @@ impl Keying {
     }
 
     fn keyed_query<'a>(&self, query: &'a str) -> Cow<'a, str> {
-        let (names, keep) = match &self.query {
-            QueryFilter::All => return query.into(),
-            QueryFilter::Ignore(names) => (names, false),
-            QueryFilter::Keep(names) => (names, true),
-        };
-        let is_keyed = |parameter: &&str| {
-            let name = parameter.split_once('=').map_or(*parameter, |(name, _)| name);
-            names.iter().any(|pattern| wildcard_matches(pattern, name)) == keep
-        };
-        query.split('&').filter(is_keyed).collect::<Vec<_>>().join("&").into()
+        if query.is_empty() || !self.changes_queries() {
+            return query.into();
+        }
+        let name = |parameter: &&'a str| parameter.split('=').next().unwrap_or_default();
+        let is_keyed = |parameter: &&'a str| self.parameters.matches(name(parameter).as_bytes()) == self.keeps_listed;
+        let mut keyed: Vec<_> = query.split('&').filter(is_keyed).collect();
+        if self.sorts_query {
+            // The sort is stable, because the order of the values of one name has a meaning.
+            keyed.sort_by_key(name);
+        }
+        keyed.join("&").into()
+    }
+
+    /// Whether the key of some URL has another query than that URL.
+    pub fn changes_queries(&self) -> bool {
+        self.keeps_listed || self.sorts_query || !self.parameters.is_empty()
     }
 }
 
@@ -112,6 +136,24 @@ impl Key {
         self.part(4).strip_prefix('d').and_then(|id| id.parse().ok()).unwrap_or(0)
     }
 
+    /// The key of one keyed copy of this page, or this key itself for the default copy.
+    pub fn of_copy(self, copy: Option<Digest>) -> Self {
+        let Some(copy) = copy else { return self };
+        Self(format!("{} k{:032x}", self.0, u128::from_be_bytes(copy)).into())
+    }
+
+    /// The key of the default copy, if this is that of a keyed copy.
+    pub fn default_copy(&self) -> Self {
+        let is_keyed_copy = self.0.split(' ').skip(4).last().is_some_and(|part| part.starts_with('k'));
+        let page = self.0.rsplit_once(' ').filter(|_| is_keyed_copy);
+        page.map_or_else(|| self.clone(), |(page, _)| Self::from_text(page))
+    }
+
+    /// The keys of this page's keyed copies, and of their slices.
+    pub fn keyed_copies(&self) -> Range<Self> {
+        Self::with_prefix(&format!("{} k", self.0))
+    }
+
     pub fn slice(&self, index: u64) -> Self {
         Self(format!("{} s{index}", self.0).into())
     }
@@ -131,7 +173,7 @@ impl Key {
         page.map_or_else(|| self.clone(), |(page, _)| Self::from_text(page))
     }
 
-    /// This key, with its dimensions and slices.
+    /// This key, with its dimensions, keyed copies and slices.
     pub fn family(&self) -> Range<Self> {
         self.clone()..Self::from_text(&format!("{}!", self.0))
     }
@@ -165,6 +207,7 @@ impl Key {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::policy::fixtures::rule;
 
     fn key(url: &str, query: QueryFilter) -> Key {
         Keying::new(&Rule { query, ..Rule::default() }, false).key(&Url::parse(url).unwrap())
@@ -177,6 +220,24 @@ mod tests {
         assert_eq!(query(QueryFilter::Ignore(vec!["utm_*".into()])), "page=2&flag");
         assert_eq!(query(QueryFilter::Keep(vec!["page".into()])), "page=2");
         assert_eq!(query(QueryFilter::Keep(vec![])), "");
+    }
+
+    #[test]
+    fn sorting_keeps_the_order_of_one_name_s_values() {
+        let keying = Keying::new(&rule("{query: {sort: true, ignore: [utm]}}"), false);
+        assert_eq!(keying.key(&Url::parse("http://a/?b=2&utm=1&a-b&b=1&a=3").unwrap()).query(), "a=3&a-b&b=2&b=1");
+    }
+
+    #[test]
+    fn a_keyed_copy_and_its_slices_belong_to_their_page_and_keep_their_dimension() {
+        let page = key("http://a/p?k", QueryFilter::All);
+        assert_eq!(page.default_copy(), page);
+        for dimension in [0, 3] {
+            let in_dimension = page.clone().in_dimension(dimension);
+            let copy = in_dimension.clone().of_copy(Some([7; 16]));
+            assert!(page.family().contains(&copy.slice(1)) && in_dimension.keyed_copies().contains(&copy));
+            assert_eq!((copy.dimension(), copy.default_copy(), copy.slice(1).whole()), (dimension, in_dimension, copy));
+        }
     }
 
     #[test]

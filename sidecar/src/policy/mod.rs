@@ -2,16 +2,20 @@
 //! the clock.
 
 pub mod cache_control;
+pub mod clean;
 pub mod coding;
 pub mod conditional;
 pub mod context;
+pub mod cookies;
 pub mod fields;
 pub mod freshness;
 pub mod head;
 pub mod invalidation;
 pub mod key;
+pub mod language;
 pub mod object;
 pub mod outgoing;
+pub mod patterns;
 pub mod range;
 pub mod recipe;
 pub mod request;

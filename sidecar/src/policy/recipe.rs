@@ -1,7 +1,8 @@
 //! A *recipe* says how to ask for a page, so that what Pannier fetches by itself is what a browser then asks for.
 //!
 //! Recipes are stored as text, with each response and in the scheduler's queue, so that text is part of the data
-//! directory's format. It is an address, or header lines with the target's spelling on a last line, or empty.
+//! directory's format. It is an address with any header lines after it, or header lines with the target's spelling on a
+//! last line, or empty.
 
 use std::fmt;
 
@@ -10,7 +11,8 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use pannier_crds::url::Address;
 use serde::{Deserialize, Serialize};
 
-use super::context::{self, Canonical};
+use super::context::{self, Canonical, Line};
+use super::request::is_credential;
 use super::vary::VariantSelector;
 
 /// The most bytes of header lines that a recipe holds.
@@ -22,10 +24,14 @@ static REPEATABLE: [HeaderName; 4] = [ACCEPT, ACCEPT_LANGUAGE, ORIGIN, USER_AGEN
 #[serde(from = "String", into = "String")]
 pub enum Recipe {
     /// As a browser asks at an address that the route or an API call gave. The response is a [`Canonical`] page.
-    Address(Box<Address>),
+    Address {
+        address: Box<Address>,
+        /// The header lines that select a keyed copy, such as one language.
+        lines: Box<str>,
+    },
     /// As an earlier visitor asked.
     Visitor {
-        /// The header lines that selected the visitor's variant.
+        /// The header lines that selected the visitor's keyed copy and variant.
         lines: Box<str>,
         /// The target as the visitor spelled it. It is empty if that spelling is the normal form.
         spelling: Box<str>,
@@ -36,16 +42,26 @@ pub enum Recipe {
 }
 
 impl Recipe {
-    /// The recipe that selects the same variant as `request`, whose response varies on `vary`. A request that is in a
-    /// dimension also needs its `User-Agent`.
-    pub fn of_visitor(request: VariantSelector, vary: &[HeaderName], is_in_dimension: bool) -> Self {
+    /// The recipe that selects the same variant as `request`, whose response varies on `vary`, in the keyed copy that the
+    /// lines `keyed` select. A request that is in a dimension also needs its `User-Agent`.
+    pub fn of_visitor(
+        request: VariantSelector,
+        keyed: &[(HeaderName, HeaderValue)],
+        vary: &[HeaderName],
+        is_in_dimension: bool,
+    ) -> Self {
         let mut fields = context::lines(request.headers);
-        if !fields.iter().all(|(name, _)| context::is_address(name)) {
+        let is_ordinary = |line: &Line| context::is_address(line.0) || context::repeats_target(*line, request.target);
+        // A credential may be in the key, but it is never written down.
+        if !fields.iter().all(is_ordinary) || keyed.iter().any(|(name, _)| is_credential(name.as_str())) {
             return Self::Unrepeatable;
         }
         for name in REPEATABLE.iter().filter(|name| vary.contains(name) || (is_in_dimension && *name == USER_AGENT)) {
             fields.extend(request.headers.get_all(name).iter().map(|value| (name.as_str(), value.as_bytes())));
         }
+        let is_new = |(name, _): &&(HeaderName, HeaderValue)| fields.iter().all(|(other, _)| name != other);
+        let keyed: Vec<_> = keyed.iter().filter(is_new).collect();
+        fields.extend(keyed.into_iter().map(|(name, value)| (name.as_str(), value.as_bytes())));
         let line = |(name, value)| Some(format!("{name}: {}\n", str::from_utf8(value).ok()?));
         match fields.into_iter().map(line).collect::<Option<String>>() {
             Some(lines) if (1..=MAX_LINES).contains(&lines.len()) => {
@@ -53,6 +69,17 @@ impl Recipe {
             }
             _ => Self::Unrepeatable,
         }
+    }
+
+    /// The recipe for the page in one of its rule's languages. Only an address can be asked in any language.
+    pub fn in_language(&self, tag: &str) -> Option<Self> {
+        let Self::Address { address, .. } = self else { return None };
+        Some(Self::Address { address: address.clone(), lines: format!("{ACCEPT_LANGUAGE}: {tag}\n").into() })
+    }
+
+    /// Whether the recipe came from [`Self::in_language`].
+    pub fn is_for_other_language(&self) -> bool {
+        matches!(self, Self::Address { lines, .. } if !lines.is_empty())
     }
 
     pub fn is_repeatable(&self) -> bool {
@@ -68,14 +95,14 @@ impl Recipe {
     }
 
     pub fn canonical(&self) -> Option<Canonical> {
-        let Self::Address(address) = self else { return None };
+        let Self::Address { address, .. } = self else { return None };
         Some(Canonical { scheme: address.scheme().into(), host: address.host.as_str().into() })
     }
 
     /// The headers to ask with.
     pub fn headers(&self) -> HeaderMap {
         match self {
-            Self::Address(address) => parse_lines(&forwarded_to(address)),
+            Self::Address { address, lines } => parse_lines(&(forwarded_to(address) + lines)),
             Self::Visitor { lines, .. } => parse_lines(lines),
             Self::Unrepeatable => HeaderMap::new(),
         }
@@ -84,7 +111,7 @@ impl Recipe {
     /// The bytes of text that the recipe holds.
     pub fn size(&self) -> usize {
         match self {
-            Self::Address(address) => address.authority.len() + address.host.len(),
+            Self::Address { address, lines } => address.authority.len() + address.host.len() + lines.len(),
             Self::Visitor { lines, spelling } => lines.len() + spelling.len(),
             Self::Unrepeatable => 0,
         }
@@ -118,14 +145,16 @@ fn parse_lines(lines: &str) -> HeaderMap {
 
 impl From<Address> for Recipe {
     fn from(address: Address) -> Self {
-        Self::Address(Box::new(address))
+        Self::Address { address: Box::new(address), lines: Box::default() }
     }
 }
 
 impl From<String> for Recipe {
     fn from(text: String) -> Self {
         if text.starts_with("http://") || text.starts_with("https://") {
-            return Address::parse(&text).map_or(Self::Unrepeatable, Self::from);
+            let (address, lines) = text.split_once('\n').unwrap_or((&text, ""));
+            let recipe = |address| Self::Address { address: Box::new(address), lines: lines.into() };
+            return Address::parse(address).map_or(Self::Unrepeatable, recipe);
         }
         let (lines, spelling) = text.split_at(text.find("\n/").map_or(text.len(), |end_of_lines| end_of_lines + 1));
         match lines {
@@ -144,7 +173,8 @@ impl From<Recipe> for String {
 impl fmt::Display for Recipe {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Self::Address(address) => address.fmt(f),
+            Self::Address { address, lines } if lines.is_empty() => address.fmt(f),
+            Self::Address { address, lines } => write!(f, "{address}\n{lines}"),
             Self::Visitor { lines, spelling } if spelling.is_empty() => f.write_str(lines),
             Self::Visitor { lines, spelling } => writeln!(f, "{lines}{spelling}"),
             Self::Unrepeatable => Ok(()),
@@ -165,11 +195,15 @@ mod tests {
         );
         let request = VariantSelector::of(&request);
         let variant = request.variant(&headers("vary: accept-language")).unwrap();
-        assert!(VariantSelector::of(&Recipe::of_visitor(request, &variant.names, false).headers()).matches(&variant));
+        assert!(
+            VariantSelector::of(&Recipe::of_visitor(request, &[], &variant.names, false).headers()).matches(&variant)
+        );
         let names = ["cookie", "x-token"].map(HeaderName::from_static);
-        assert!(!Recipe::of_visitor(request, &names, false).to_string().contains("secret"));
+        assert!(!Recipe::of_visitor(request, &[], &names, false).to_string().contains("secret"));
+        let credential = [(HeaderName::from_static("x-api-key"), HeaderValue::from_static("secret"))];
+        assert_eq!(Recipe::of_visitor(request, &credential, &[], false), Recipe::Unrepeatable);
         let overriding = headers("host: a\nx-http-method-override: DELETE");
-        assert_eq!(Recipe::of_visitor(VariantSelector::of(&overriding), &[], false), Recipe::Unrepeatable);
+        assert_eq!(Recipe::of_visitor(VariantSelector::of(&overriding), &[], &[], false), Recipe::Unrepeatable);
     }
 
     #[test]
@@ -178,6 +212,7 @@ mod tests {
             ("", false, None),
             ("https://shop.test", true, None),
             ("http://shop.test:8080", true, None),
+            ("https://shop.test\naccept-language: de\n", true, None),
             ("host: a\naccept: */*\n", false, None),
             ("host: a\n/%61?b=/\n", false, Some("/%61?b=/")),
         ] {

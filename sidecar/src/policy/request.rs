@@ -2,14 +2,18 @@
 
 use std::borrow::Cow;
 
-use http::header::{ACCEPT, AUTHORIZATION, COOKIE, IF_MATCH, IF_UNMODIFIED_SINCE, UPGRADE};
-use http::{HeaderMap, Method};
+use http::header::{ACCEPT, AUTHORIZATION, IF_MATCH, IF_UNMODIFIED_SINCE, UPGRADE};
+use http::{HeaderMap, HeaderName, Method, request};
 use pannier_crds::route::Rule;
 use pannier_crds::url::Url;
 
 use super::cache_control::Directives;
-use super::fields::{is_event_stream, members, split_once, wildcard_matches};
+use super::clean::Cleaner;
+use super::cookies::CookieRules;
+use super::fields::{is_event_stream, is_same_name, members};
 use super::key::MAX_TARGET;
+use super::patterns::NamePatterns;
+use super::spelling;
 
 /// Headers that say who is asking, from API clients and from authenticating proxies. One that ends in `-` is a prefix.
 const CREDENTIALS: [&str; 32] = [
@@ -63,6 +67,7 @@ pub enum Bypass {
     Rule,
     Cookie,
     Header,
+    Query,
     Method,
     /// An upgrade or an event stream.
     Stream,
@@ -80,6 +85,7 @@ impl Bypass {
             Self::Rule => "rule",
             Self::Cookie => "cookie",
             Self::Header => "header",
+            Self::Query => "query",
             Self::Method => "method",
             Self::Stream => "stream",
             Self::Request => "request",
@@ -88,36 +94,61 @@ impl Bypass {
     }
 }
 
-pub fn bypass(method: &Method, url: &Url, headers: &HeaderMap, has_body: bool, rule: &Rule) -> Option<Bypass> {
-    let is_listed = |name: &str| rule.bypass_cookies.iter().any(|pattern| wildcard_matches(pattern, name));
-    if rule.bypass {
-        Some(Bypass::Rule)
-    } else if method != Method::GET && method != Method::HEAD {
-        Some(Bypass::Method)
-    } else if !rule.bypass_cookies.is_empty() && has_cookie(headers, is_listed) {
-        Some(Bypass::Cookie)
-    } else if rule.bypass_headers.iter().any(|name| headers.contains_key(name)) {
-        Some(Bypass::Header)
-    } else if headers.contains_key(UPGRADE) || members(headers, ACCEPT).any(is_event_stream) {
-        Some(Bypass::Stream)
-    } else if has_body || [IF_MATCH, IF_UNMODIFIED_SINCE].iter().any(|name| headers.contains_key(name)) {
-        Some(Bypass::Request)
-    } else if url.path.len() + url.query.len() > MAX_TARGET || url.path.split('/').any(|s| s == "." || s == "..") {
-        Some(Bypass::Url)
-    } else {
-        None
+/// What a rule sends past the cache.
+#[derive(Clone, Debug)]
+pub struct BypassRules {
+    is_everything: bool,
+    headers: Vec<HeaderName>,
+    parameters: NamePatterns,
+}
+
+impl BypassRules {
+    pub fn new(rule: &Rule) -> Self {
+        Self {
+            is_everything: rule.bypass,
+            headers: rule.bypass_headers.clone(),
+            parameters: NamePatterns::new(&rule.bypass_query),
+        }
+    }
+
+    /// Why the request bypasses the cache, if it does. `url` is its normal form.
+    pub fn check(&self, message: &request::Parts, url: &Url, has_body: bool, cookies: &CookieRules) -> Option<Bypass> {
+        let request::Parts { method, headers, .. } = message;
+        if self.is_everything {
+            Some(Bypass::Rule)
+        } else if method != Method::GET && method != Method::HEAD {
+            Some(Bypass::Method)
+        } else if cookies.bypasses(headers) {
+            Some(Bypass::Cookie)
+        } else if self.headers.iter().any(|listed| headers.keys().any(|name| is_same_name(listed, name))) {
+            Some(Bypass::Header)
+        } else if self.has_listed_parameter(&url.query) {
+            Some(Bypass::Query)
+        } else if headers.contains_key(UPGRADE) || members(headers, ACCEPT).any(is_event_stream) {
+            Some(Bypass::Stream)
+        } else if has_body || [IF_MATCH, IF_UNMODIFIED_SINCE].iter().any(|name| headers.contains_key(name)) {
+            Some(Bypass::Request)
+        } else if url.path.len() + url.query.len() > MAX_TARGET || url.path.split('/').any(|s| s == "." || s == "..") {
+            Some(Bypass::Url)
+        } else {
+            None
+        }
+    }
+
+    /// Reads the query as leniently as any application might: `;` also separates, and `name[]` is a list called `name`.
+    fn has_listed_parameter(&self, query: &str) -> bool {
+        let is_listed = |parameter: &str| {
+            let name = parameter.split('=').next().unwrap_or_default();
+            let unescaped = spelling::IN_QUERY.unescaped(name);
+            let stem = unescaped.split('[').next().unwrap_or_default();
+            [name, &unescaped, stem].iter().any(|form| !form.is_empty() && self.parameters.matches(form.as_bytes()))
+        };
+        !query.is_empty() && !self.parameters.is_empty() && query.split(['&', ';']).any(is_listed)
     }
 }
 
-/// Splits as leniently as any application might, so that no spelling of a session cookie gets past.
-fn has_cookie(headers: &HeaderMap, is_listed: impl Fn(&str) -> bool) -> bool {
-    let pairs = headers.get_all(COOKIE).iter().flat_map(|line| line.as_bytes().split(|byte| b";, \t".contains(byte)));
-    let mut names = pairs.map(|pair| String::from_utf8_lossy(split_once(pair, b'=').0));
-    names.any(|name| !name.is_empty() && is_listed(&pannier_crds::url::normalize(&name)))
-}
-
 /// The facts about a request that decide what it may be served and what of its response may be stored.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct RequestFacts {
     pub directives: Directives,
     /// Whether the request has `Authorization`.
@@ -128,14 +159,17 @@ pub struct RequestFacts {
 }
 
 impl RequestFacts {
-    pub fn new(headers: &HeaderMap, rule: &Rule) -> Self {
+    /// `headers` are those that the rule's `cleaner` has left.
+    pub fn new(headers: &HeaderMap, rule: &Rule, cleaner: &Cleaner, has_unknown_cookies: bool) -> Self {
         let mut directives = Directives::of_request(headers);
         if rule.ignore_client_no_cache {
             directives = Directives { no_cache: false, max_age: None, min_fresh: None, ..directives };
         }
         let is_authorized = headers.contains_key(AUTHORIZATION);
-        let cookies_matter = rule.bypass_cookies.is_empty() && headers.contains_key(COOKIE);
-        let is_personal = is_authorized || cookies_matter || headers.keys().any(|name| is_credential(name.as_str()));
+        let cookies_matter = has_unknown_cookies && !cleaner.cookies.tolerates_unknown();
+        // A credential that is in the key gives its holder a copy of their own.
+        let has_credential = || headers.keys().any(|name| is_credential(name.as_str()) && !cleaner.is_keyed(name));
+        let is_personal = is_authorized || cookies_matter || has_credential();
         Self { directives, is_authorized, is_personal }
     }
 
@@ -150,7 +184,8 @@ impl RequestFacts {
     }
 }
 
-fn is_credential(name: &str) -> bool {
+/// Whether the header says who is asking.
+pub fn is_credential(name: &str) -> bool {
     // Every request has this one.
     if name == "x-forwarded-for" || name.bytes().next().is_none_or(|first| INITIALS >> (first % 128) & 1 == 0) {
         return false;
@@ -164,17 +199,28 @@ fn is_credential(name: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::fixtures::{facts, headers};
+    use crate::policy::fixtures::{facts, headers, rule};
 
     #[test]
-    fn a_listed_cookie_bypasses_however_it_is_sent() {
-        let rule = Rule { bypass_cookies: vec!["session".into(), "wp_*".into()], ..Rule::default() };
-        let url = Url::parse("http://a/").unwrap();
-        let bypassed = |lines| bypass(&Method::GET, &url, &headers(lines), false, &rule) == Some(Bypass::Cookie);
-        for lines in ["cookie: a=é;session=1", "cookie: a=1\ncookie: wp_x=", "cookie: a=1, %73ession =1"] {
-            assert!(bypassed(lines), "{lines}");
+    fn a_listed_parameter_or_header_bypasses_however_it_is_sent() {
+        let rule = rule("{bypassQuery: [preview, 'wc-*'], bypassHeaders: [X-Draft]}");
+        for (query, lines, expected) in [
+            ("a=1&preview=true", "", Some(Bypass::Query)),
+            ("%70review", "", Some(Bypass::Query)),
+            ("a=1;wc-api=x", "", Some(Bypass::Query)),
+            ("preview%5B%5D=1", "", Some(Bypass::Query)),
+            ("previews=1&a=preview", "", None),
+            ("", "x_draft: 1", Some(Bypass::Header)),
+        ] {
+            let (mut message, ()) = http::Request::new(()).into_parts();
+            message.headers = headers(lines);
+            let url = Url::new("a", "/", query).unwrap();
+            assert_eq!(
+                BypassRules::new(&rule).check(&message, &url, false, &CookieRules::new(&rule)),
+                expected,
+                "{query}"
+            );
         }
-        assert!(!bypassed("cookie: a=session; sessions=1"));
     }
 
     #[test]
@@ -183,6 +229,7 @@ mod tests {
         for lines in ["X-API-Key: 1", "x_auth_token: 1", "X-Auth-Request-User: ann", "Authorization: x"] {
             assert!(facts(lines, &naming).is_personal, "{lines}");
         }
+        assert!(!facts("X-API-Key: 1", &rule("{headers: {key: [X-API-Key]}}")).is_personal);
         assert!(CREDENTIALS.into_iter().all(is_credential));
         assert!(facts("cookie: theme=dark", &Rule::default()).is_personal);
         assert!(!facts("cookie: theme=dark\nuser-agent: x", &naming).is_personal);

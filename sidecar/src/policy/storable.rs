@@ -5,7 +5,7 @@ use http::{HeaderMap, StatusCode};
 
 use super::cache_control::Directives;
 use super::fields::is_event_stream;
-use super::freshness::{Supplied, may_share};
+use super::freshness::{Supplied, is_cacheable_by_default, may_share};
 use super::head::{Head, sets_cookie};
 use super::request::RequestFacts;
 use super::tags::MAX_TAGS;
@@ -30,8 +30,16 @@ pub enum Refusal {
     TooManyTags,
     /// The request is a HEAD, or forbids storing.
     Request,
-    /// The request has query parameters that the key leaves out.
+    /// The response could be shared, but its request had parameters that the key leaves out, or in another order.
     IgnoredQuery,
+    /// The response could be shared, but its request had cookies that do not select the copy.
+    IgnoredCookie,
+    /// The response could be shared, but its request had an ignored header, or an `Accept-Language` that is not reduced.
+    IgnoredHeader,
+    /// A redirect for a request whose query is not the one in its key. The redirect may pass that query on.
+    Redirect,
+    /// The response gives a keyed cookie or header another value than its request had.
+    KeyChanged,
     /// A purge overtook its fetch.
     Purged,
     NoRoom,
@@ -40,6 +48,11 @@ pub enum Refusal {
 }
 
 impl Refusal {
+    /// Whether a clean fetch of the same page is expected to be stored.
+    pub fn calls_for_clean_fetch(self) -> bool {
+        matches!(self, Self::IgnoredQuery | Self::IgnoredCookie | Self::IgnoredHeader)
+    }
+
     /// The reason as `Cache-Status`, spans and `explain` give it.
     pub fn name(self) -> &'static str {
         match self {
@@ -55,6 +68,10 @@ impl Refusal {
             Self::TooManyTags => "too-many-tags",
             Self::Request => "request",
             Self::IgnoredQuery => "ignored-query",
+            Self::IgnoredCookie => "ignored-cookie",
+            Self::IgnoredHeader => "ignored-header",
+            Self::Redirect => "redirect",
+            Self::KeyChanged => "key-changed",
             Self::Purged => "purged",
             Self::NoRoom => "no-room",
             Self::Partial => "partial",
@@ -71,7 +88,7 @@ pub fn is_allowed(directives: &Directives) -> Result<(), Refusal> {
 }
 
 /// `received` is the response's header as it came, of which `head` has kept only what may be shared.
-pub fn check(head: &Head, received: &HeaderMap, facts: &RequestFacts, supplied: Supplied) -> Result<(), Refusal> {
+pub fn check(head: &Head, received: &HeaderMap, facts: &RequestFacts, supplied: &Supplied) -> Result<(), Refusal> {
     let directives = &head.directives;
     let origin_lifetime = head.origin_lifetime.filter(|_| !directives.no_cache);
     let may_serve_stale = directives.stale_while_revalidate.is_some()
@@ -87,9 +104,12 @@ pub fn check(head: &Head, received: &HeaderMap, facts: &RequestFacts, supplied: 
         Refusal::Authorization
     } else if !may_share(head, facts) {
         Refusal::PersonalRequest
-    } else if sets_cookie(received) && origin_lifetime.is_none_or(|lifetime| lifetime == 0) {
+    } else if sets_cookie(received)
+        && !supplied.ignores_set_cookie
+        && origin_lifetime.is_none_or(|lifetime| lifetime == 0)
+    {
         Refusal::SetCookie
-    } else if supplied.is_instant && directives.no_cache
+    } else if supplied.is_instant && supplied.heeds_no_cache(head, facts)
         || supplied.lifetime(head, facts) == 0 && !head.has_validator() && !may_serve_stale
     {
         Refusal::NoLifetime
@@ -112,11 +132,14 @@ pub fn is_live(head: &Head, length: Option<u64>, now: Millis) -> bool {
     length.is_none() && head.origin_lifetime.is_none() && (says_so || now > head.timing.received + 5000)
 }
 
-fn is_storable_status(head: &Head, supplied: Supplied) -> bool {
+fn is_storable_status(head: &Head, supplied: &Supplied) -> bool {
+    if supplied.for_status(head.status).is_some() {
+        return true;
+    }
     if supplied.is_instant {
         return head.status.is_success() && !is_about_the_request(head.status);
     }
-    let heuristic = matches!(head.status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501);
+    let heuristic = is_cacheable_by_default(head.status);
     let understood = !head.directives.must_understand || head.status.canonical_reason().is_some();
     let marked = head.origin_lifetime.is_some() || head.directives.public;
     (heuristic || marked) && understood && !is_about_the_request(head.status)
@@ -162,11 +185,12 @@ mod tests {
             (200, "cache-control: max-age=5", "cookie: a=1", None),
             (200, "set-cookie: a=1", "", Some(Refusal::SetCookie)),
             (200, "set-cookie: a=1\ncache-control: max-age=5", "", None),
+            (200, "pragma: no-cache", "", Some(Refusal::NoLifetime)),
             (200, "cache-control: no-cache", "", Some(Refusal::NoLifetime)),
             (200, "cache-control: no-cache\netag: \"1\"", "", None),
         ] {
             let supplied = Supplied::new(&rule, Duration::from_secs(60));
-            let result = check(&head(status, response), &headers(response), &facts(request, &rule), supplied);
+            let result = check(&head(status, response), &headers(response), &facts(request, &rule), &supplied);
             assert_eq!(result.err(), expected, "{status} {response} / {request}");
         }
     }

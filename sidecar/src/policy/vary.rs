@@ -46,6 +46,8 @@ impl Variant {
 #[derive(Clone, Copy)]
 pub struct VariantSelector<'a> {
     pub headers: &'a HeaderMap,
+    /// The path and the query.
+    pub target: &'a str,
     /// The target as it was spelled, if that is not its normal form; an application may route the two differently.
     pub spelling: &'a str,
     /// The key has the request's dimension, which stands for its `User-Agent`.
@@ -54,7 +56,7 @@ pub struct VariantSelector<'a> {
 
 impl<'a> VariantSelector<'a> {
     pub fn of(headers: &'a HeaderMap) -> Self {
-        Self { headers, spelling: "", is_classified: false }
+        Self { headers, target: "/", spelling: "", is_classified: false }
     }
 
     /// The variant that `response` is, or `None` if no other request can match it.
@@ -107,7 +109,10 @@ impl<'a> VariantSelector<'a> {
             [b"\n ", scheme.as_bytes(), b" ", host.as_bytes()].iter().for_each(|part| text.extend(*part));
         }
         let lines = context::lines(self.headers).into_iter();
-        for (name, value) in lines.filter(|line| !canonical.is_some_and(|canonical| canonical.implies(*line))) {
+        let is_implied = |line| {
+            canonical.is_some_and(|canonical| canonical.implies(line) || context::repeats_target(line, self.target))
+        };
+        for (name, value) in lines.filter(|line| !is_implied(*line)) {
             text.push(b'\n');
             text.extend(name.as_bytes());
             text.push(b'=');
@@ -189,6 +194,8 @@ mod tests {
             ("x-forwarded-proto: http", false),
             ("x-forwarded-host: a.test.other", false),
             ("x-forwarded-prefix: /shop", false),
+            ("x-forwarded-uri: /", true),
+            ("x-forwarded-uri: /other", false),
         ] {
             assert_eq!(VariantSelector::of(&headers(request)).matches(&variant), expected, "{request}");
         }

@@ -29,6 +29,7 @@ use crate::api::{Api, Peer, methods};
 use crate::body::{self, Body};
 use crate::engine::{Admitted, Outcome, Pipeline, local};
 use crate::origin::{Caller, has_hop_by_hop, is_grpc, remove_hop_by_hop};
+use crate::policy::cache_control::Directives;
 use crate::policy::fields::members;
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -70,9 +71,19 @@ impl Proxy {
         self.wait0.as_ref().filter(|_| methods::is_wait0_path(request.uri().path()))
     }
 
+    /// Whether the request is an application's refresh of a page: a `no-cache` from an address that may purge.
+    fn is_refresh<B>(&self, visitor: &Visitor, request: &Request<B>) -> bool {
+        let headers = request.headers();
+        Directives::of_request(headers).no_cache && self.api.may_purge_by_address(visitor.address, headers)
+    }
+
     /// Admits a GET with no body as [`Self::handle`] would, unless that would have more to do with the request.
     fn admit_directly(&self, visitor: &Visitor, mut request: Request<()>) -> Option<Admitted> {
-        if self.is_observed() || self.wait0_for(&request).is_some() || self.draining.is_cancelled() {
+        if self.is_observed()
+            || self.wait0_for(&request).is_some()
+            || self.draining.is_cancelled()
+            || self.is_refresh(visitor, &request)
+        {
             return None;
         }
         let url = url_of(&mut request).ok()?;
@@ -122,6 +133,7 @@ impl Proxy {
         // Only WebSocket: after any other upgrade, such as h2c, requests would reach the application unseen.
         let is_websocket =
             request.headers().get(UPGRADE).is_some_and(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket"));
+        let is_refresh = self.is_refresh(visitor, &request);
         let upgrade = is_websocket.then(|| hyper::upgrade::on(&mut request));
         prepare(request.version(), request.headers_mut(), visitor);
         if is_websocket {
@@ -130,6 +142,9 @@ impl Proxy {
 
         let (message, body) = request.into_parts();
         let admitted = self.pipeline.admit(url, message, !body.is_end_stream(), caller);
+        if is_refresh {
+            Box::pin(self.pipeline.refresh_for_visitors(&admitted)).await;
+        }
         let mut response = self.pipeline.answer(admitted, body, caller).await;
         if let Some(upgrade) = upgrade.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {
             let tunnel = tunnel::join(upgrade, hyper::upgrade::on(&mut response));

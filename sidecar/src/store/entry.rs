@@ -57,7 +57,9 @@ impl Encoded {
 #[derive(Debug)]
 pub struct Prepared {
     /// The route's changes that went into the lines.
-    pub header_changes: HeaderChanges,
+    pub header_changes: Arc<HeaderChanges>,
+    /// The page's lifetime, if that went into the lines.
+    pub lifetime: Option<Millis>,
     /// Empty if hyper would write the response in another way.
     pub lines: Box<[u8]>,
 }

@@ -7,7 +7,10 @@ use std::sync::Arc;
 use super::{Census, Entry, Store};
 use crate::policy::key::Key;
 
+/// How many keys are listed at a time.
 const PAGE: usize = 256;
+/// How many keyed copies of one page are listed. Any client can add a copy, by making up a value for a keyed cookie.
+const MAX_COPIES: usize = 1024;
 
 /// A tier's use and its budget, in bytes.
 pub type Usage = (u64, u64);
@@ -71,6 +74,21 @@ impl Store {
                     all.push((Arc::new(entry), false));
                 }
             }
+        }
+        all
+    }
+
+    /// The same as [`Self::variants`], for the page's default copy and its first [`MAX_COPIES`] keyed copies.
+    pub async fn variants_of_all_copies(&self, page: &Key) -> Vec<(Arc<Entry>, bool)> {
+        let mut all = self.variants(page).await;
+        let mut rest = page.keyed_copies();
+        for _ in 0..MAX_COPIES / PAGE {
+            let keys = self.keys(&rest).await;
+            for key in keys.iter().filter(|key| !key.is_slice()) {
+                all.extend(self.variants(key).await);
+            }
+            let Some(last) = keys.last().filter(|_| keys.len() == PAGE) else { break };
+            rest.start = last.successor();
         }
         all
     }

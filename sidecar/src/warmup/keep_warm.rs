@@ -26,14 +26,17 @@ impl Warmer {
             let mut keys = match &rule.spec.path_match {
                 PathMatch::Exact(path) => Key::with_path(path),
                 PathMatch::Prefix(prefix) => Key::with_prefix(prefix),
-                PathMatch::Any | PathMatch::Glob(_) => Key::with_prefix(""),
+                PathMatch::Any | PathMatch::Glob(_) | PathMatch::Regex(_) => Key::with_prefix(""),
             };
             while let stored = self.services.store.keys(&keys).await
                 && let Some(last) = stored.last()
             {
                 keys.start = last.successor();
                 let is_current = |key: &Key| rule.keying.key(&key.url()).in_dimension(key.dimension()) == *key;
-                let ours = stored.iter().filter(|key| is_ours(&key.url()) && is_current(key));
+                // One job covers all the keyed copies of a page.
+                let mut pages: Vec<_> = stored.iter().map(Key::default_copy).collect();
+                pages.dedup();
+                let ours = pages.iter().filter(|key| is_ours(&key.url()) && is_current(key));
                 let routes = self.services.routing.current();
                 let jobs: Vec<Job> =
                     ours.map(|key| jobs::for_key(&routes, key, &Recipe::Unrepeatable, Cause::Warmup)).collect();

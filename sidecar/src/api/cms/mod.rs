@@ -1,10 +1,11 @@
-//! What the purge plugins of WordPress, Drupal, FOSHttpCache, API Platform and Magento send to a Varnish.
+//! What the purge plugins of WordPress, Drupal, FOSHttpCache, API Platform, Magento and Shopware send to a Varnish.
 //!
 //! A purge by tag is for every host, since some of them send the cache's own name as the `Host`.
 
 mod tag_pattern;
 
 use http::{HeaderMap, Method};
+use pannier_crds::flags::PlainPurge;
 use pannier_crds::pattern;
 use pannier_crds::purge::{Strategy, Target};
 use pannier_crds::url::{self, Url};
@@ -39,7 +40,12 @@ pub fn page(url: Url) -> Selection {
 }
 
 /// The client's name and what it means, or `None` for a plain `PURGE`.
-pub fn translate(method: &Method, url: &Url, headers: &HeaderMap) -> Option<(&'static str, Result<Selection, String>)> {
+pub fn translate(
+    method: &Method,
+    url: &Url,
+    headers: &HeaderMap,
+    plain_purge: PlainPurge,
+) -> Option<(&'static str, Result<Selection, String>)> {
     let mut lists = LISTS.iter().filter(|(name, ..)| headers.contains_key(*name)).peekable();
     let patterned = PATTERNS.iter().find(|(name, _)| headers.contains_key(*name));
     let listed =
@@ -59,6 +65,9 @@ pub fn translate(method: &Method, url: &Url, headers: &HeaderMap) -> Option<(&'s
         }
         _ if method == "BAN" && BAN_FIELDS.iter().any(|name| headers.contains_key(*name)) => {
             ("FOSHttpCache", narrowed(Selection::hard(vec![Target::All]), method, headers))
+        }
+        _ if method == "BAN" && url.target() == "/" && plain_purge == PlainPurge::Varnish => {
+            ("Shopware", Ok(Selection::hard(vec![Target::All])))
         }
         _ if method != "PURGE" => ("", Err(format!("this {method} has no header that says what to purge"))),
         _ => ("WordPress", by_purge_method(headers.get("x-purge-method")?.as_bytes(), url)),

@@ -27,7 +27,8 @@ fn describe(answer: &Value) -> Vec<String> {
     let mut lines = vec![format!("{}: {}", text(&answer["url"]), text(&answer["summary"]))];
     if let rule @ Value::Object(_) = &answer["rule"] {
         let [matches, route, mode] = ["match", "route", "mode"].map(|field| text(&rule[field]));
-        lines.push(format!("Rule:    {matches}, on {route}; {mode}"));
+        let preset = rule["preset"].as_str().map(|name| format!("; preset {name}")).unwrap_or_default();
+        lines.push(format!("Rule:    {matches}, on {route}; {mode}{preset}"));
         lines.push(format!("Key:     {}", text(&answer["key"])));
     }
     for variant in items(&answer["variants"]) {

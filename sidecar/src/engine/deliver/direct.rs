@@ -36,7 +36,9 @@ impl DirectHit {
         let body = compressed.map_or(original, |compressed| compressed.bytes);
 
         let prepared = entry.prepared(coding).get_or_init(|| prepare(request, &entry, coding, body.len(), outcome));
-        if prepared.header_changes != request.rule.header_changes || prepared.lines.is_empty() {
+        let is_current = prepared.header_changes == request.rule.header_changes
+            && prepared.lifetime == fields::lifetime_to_tell(request, &entry.head);
+        if !is_current || prepared.lines.is_empty() {
             return None;
         }
         let mut last_lines = String::with_capacity(96);
@@ -67,11 +69,12 @@ fn prepare(request: &CacheRequest, entry: &Entry, coding: Option<Coding>, length
     if let Some(coding) = coding {
         coding.apply(&mut parts.headers, length);
     }
-    let header_changes = request.rule.header_changes.clone();
-    header_changes.apply(&mut parts.headers);
+    let header_changes = Arc::clone(&request.rule.header_changes);
+    let lifetime = fields::lifetime_to_tell(request, &entry.head);
+    header_changes.apply(&mut parts.headers, lifetime);
     wait0::mark_decision(outcome.wait0_decision(parts.status), &mut parts.headers);
     parts.headers.remove(AGE);
     let is_direct = can_write_directly(parts.status, &parts.headers);
     let lines = if is_direct { head_lines(parts.status, &parts.headers).into() } else { Box::default() };
-    Prepared { header_changes, lines }
+    Prepared { header_changes, lifetime, lines }
 }

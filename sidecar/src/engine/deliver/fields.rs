@@ -4,7 +4,7 @@ use http::header::{AGE, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONT
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use crate::body::Body;
-use crate::clock;
+use crate::clock::{self, Millis};
 use crate::engine::peer_copy;
 use crate::engine::report::wait0;
 use crate::engine::request::{CacheRequest, Role};
@@ -57,8 +57,14 @@ fn add_cache_fields(request: &CacheRequest, head: &Head, length: Option<u64>, he
     }
     wait0::mark_discovery(head, headers);
     if head.is_compressible && length.is_none_or(|length| length >= coding::MIN_SIZE) {
-        add_member(headers, VARY, "Accept-Encoding");
+        add_member(headers, VARY, HeaderValue::from_static("Accept-Encoding"));
     }
+}
+
+/// The page's lifetime, if the request's rule has it told to caches downstream.
+pub fn lifetime_to_tell(request: &CacheRequest, head: &Head) -> Option<Millis> {
+    let rule = &request.rule;
+    rule.header_changes.needs_lifetime().then(|| rule.supplied.lifetime(head, &request.facts))
 }
 
 /// Turns the page's response into a 304, for a client whose `request` shows that it has the page.

@@ -13,7 +13,7 @@ mod tests;
 use std::sync::Arc;
 
 use http::header::RANGE;
-use http::{Method, Response};
+use http::{Method, Response, StatusCode};
 
 pub use self::direct::DirectHit;
 use super::compress::Compressor;
@@ -37,13 +37,18 @@ pub struct Delivery {
 impl Delivery {
     /// Makes the response to a request that was admitted to the cache.
     pub fn deliver(&self, request: &CacheRequest, sourced: Sourced) -> Response<Body> {
-        let mut response = match sourced.source {
-            Source::Cached(page) => self.page(request, page),
-            Source::Unstored(response) => response,
+        let (mut response, lifetime) = match sourced.source {
+            Source::Cached(page) => {
+                let lifetime = fields::lifetime_to_tell(request, &page.head);
+                let response = self.page(request, page);
+                let is_the_page = response.status() != StatusCode::RANGE_NOT_SATISFIABLE;
+                (response, lifetime.filter(|_| is_the_page))
+            }
+            Source::Unstored(response) => (response, None),
         };
         match request.role {
             Role::Visitor(_) => {
-                request.rule.header_changes.apply(response.headers_mut());
+                request.rule.header_changes.apply(response.headers_mut(), lifetime);
                 sourced.outcome.mark(&mut response);
             }
             Role::Peer { .. } => peer_copy::mark_outcome(sourced.outcome, response.headers_mut()),

@@ -65,7 +65,7 @@ async fn a_peer_gets_the_page_as_it_was_stored() {
 async fn a_direct_hit_has_the_lines_and_the_body_of_any_other_hit() {
     let lines_of =
         |bytes: Vec<u8>| -> BTreeSet<String> { String::from_utf8(bytes).unwrap().lines().map(String::from).collect() };
-    for spec in ["{}", "{stripTags: true}", MOBILE] {
+    for spec in ["{}", "{stripTags: true}", MOBILE, "{defaults: {browserTTL: 1s, cookies: {key: [a]}}}"] {
         let (delivery, page) = delivery_and_page().await;
         for lines in ["", "accept-encoding: gzip"] {
             let request = cacheable(&routes(spec), "/", lines, visitor());

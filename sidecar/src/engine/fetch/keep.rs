@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::header::SET_COOKIE;
+use http::header::{COOKIE, SET_COOKIE};
 use http::{HeaderMap, Response, StatusCode};
 use hyper::body::Body as _;
 
@@ -16,12 +16,15 @@ use crate::engine::flights::{FetchPermit, FetchResult};
 use crate::engine::invalidate::Invalidator;
 use crate::engine::lookup::Lookup;
 use crate::engine::report::Activity;
-use crate::engine::request::CacheRequest;
+use crate::engine::request::{CacheRequest, Carries};
+use crate::engine::shareable::{PageId, ShareablePages};
 use crate::engine::source::{Fields, Page, PageContent, Source};
 use crate::policy::cache_control::Directives;
 use crate::policy::coding::Coding;
-use crate::policy::head::{Cause, Head, Timing};
+use crate::policy::freshness::may_share;
+use crate::policy::head::{Cause, Head, Timing, sets_cookie};
 use crate::policy::recipe::Recipe;
+use crate::policy::request::RequestFacts;
 use crate::policy::storable::{self, Refusal};
 use crate::policy::vary::Variant;
 use crate::policy::{range, slice};
@@ -31,6 +34,7 @@ pub struct Keeper {
     pub(in crate::engine) store: Arc<Store>,
     pub(in crate::engine) compressor: Compressor,
     pub(in crate::engine) invalidator: Invalidator,
+    pub(in crate::engine) shareable: Arc<ShareablePages>,
     pub(in crate::engine) discovery: Arc<Discovery>,
     pub(in crate::engine) activity: Arc<Activity>,
 }
@@ -51,8 +55,10 @@ impl Keeper {
             }
             Err(refusal) => refusal,
         };
-        // After a purge, the waiting requests get no result. So they look again, and one of them fetches anew.
-        if refusal != Refusal::Purged {
+        if refusal.calls_for_clean_fetch() && self.shareable.note_promising(request.page_id(), clock::now()) {
+            permit.finish(FetchResult::Promising);
+        } else if refusal != Refusal::Purged {
+            // After a purge, the waiting requests get no result. So they look again, and one of them fetches anew.
             permit.finish(FetchResult::Unshared);
         }
         let old = lookup.found.map(|found| found.entry);
@@ -86,8 +92,7 @@ impl Keeper {
         head.provenance.is_origin_timed |= old.provenance.is_origin_timed;
 
         let keeps_variant = request.selector().variant(&headers).is_some_and(|new| new.varies_like(&old.variant));
-        let is_storable =
-            keeps_variant && storable::check(&head, &headers, &request.facts, request.rule.supplied).is_ok();
+        let is_storable = keeps_variant && may_store(request, &head, &headers).is_ok();
         let entry = Arc::new(found.entry.with_head(head));
         if is_storable {
             self.store.renew(ticket, &found.entry, &entry);
@@ -95,6 +100,7 @@ impl Keeper {
             self.store.forget(&found.entry);
         }
         let is_shared = is_storable && request.others_can_use(&entry.head);
+        self.remember(request, &entry.head, is_shared);
         permit.finish(if is_shared { FetchResult::Renewed } else { FetchResult::Unshared });
 
         let set_cookies = update.get_all(SET_COOKIE).iter().cloned().collect();
@@ -112,11 +118,12 @@ impl Keeper {
         // Most responses that are not stored say so, and their headers need not be copied first.
         storable::is_allowed(&Directives::of_response(response.headers()))?;
         // A slice is stored as a 200 that keeps its `Content-Range`. Any other answer is about the whole page.
-        let slice = request.slice.filter(|_| response.status() == StatusCode::PARTIAL_CONTENT);
-        let (key, status) = match slice {
-            Some(_) => (request.key.clone(), StatusCode::OK),
-            None => (request.key.whole(), response.status()),
-        };
+        let is_partial = response.status() == StatusCode::PARTIAL_CONTENT;
+        let slice = request.slice.filter(|_| is_partial);
+        let key = if slice.is_some() { request.key.clone() } else { request.key.whole() };
+        // A visitor's own range is never stored, but it shows whether clean slices could be.
+        let is_judged_as_whole = is_partial && (slice.is_some() || request.carries != Carries::Nothing);
+        let status = if is_judged_as_whole { StatusCode::OK } else { response.status() };
         let variant = match request.refreshing() {
             Some(refreshing) => request.selector().own_variant(response.headers(), refreshing.recipe.canonical()),
             None => request.selector().variant(response.headers()),
@@ -131,15 +138,15 @@ impl Keeper {
             head.provenance.is_origin_timed |= copy.is_origin_timed;
         }
 
-        storable::check(&head, response.headers(), &request.facts, request.rule.supplied)?;
-        if slice.is_some_and(|index| !slice::is_storable(&head, index, fetched.length())) {
-            return Err(Refusal::Partial);
-        }
+        may_store(request, &head, response.headers())?;
         if !request.may_fill() {
             return Err(Refusal::Request);
         }
-        if !request.is_keyed_whole {
-            return Err(Refusal::IgnoredQuery);
+        if let Some(taint) = request.taint(&head.variant) {
+            return Err(why_no_clean_fetch(request, &head, fetched).unwrap_or(taint));
+        }
+        if is_partial && !slice.is_some_and(|index| slice::is_storable(&head, index, fetched.length())) {
+            return Err(Refusal::Partial);
         }
         if self.store.judge(lookup.ticket, &request.key, Some(&head)) == Verdict::Purged {
             return Err(Refusal::Purged);
@@ -163,12 +170,32 @@ impl Keeper {
         let mut head = Head::new(status, received, timing, variant);
         head.provenance.recipe = match request.refreshing() {
             Some(refreshing) => refreshing.recipe.clone(),
-            None => Recipe::of_visitor(request.selector(), &head.variant.names, request.key.dimension() > 0),
+            None => {
+                let keyed = request.rule.cleaner.keyed_lines(&request.message.headers);
+                Recipe::of_visitor(request.selector(), &keyed, &head.variant.names, request.key.dimension() > 0)
+            }
         };
         head.provenance.refreshed_by = request.refreshing().map(|refreshing| refreshing.cause);
         head.provenance.is_discovered = self.discovery.lists(&request.key);
-        head.provenance.is_origin_timed |= request.facts.is_personal;
+        let is_bound_by_cookie = sets_cookie(received) && !request.rule.supplied.ignores_set_cookie;
+        head.provenance.is_origin_timed = is_bound_by_cookie || request.facts.is_personal;
         head
+    }
+
+    /// Notes whether the page has proved shareable, for the visitors who come after it has expired or been purged.
+    fn remember(&self, request: &CacheRequest, head: &Head, is_shared: bool) {
+        if !request.rule.ignores_anything() {
+            return;
+        }
+        let page = request.page_id();
+        if !is_shared {
+            return self.shareable.note_failed(page, clock::now());
+        }
+        self.shareable.note_stored(PageId { is_personal: false, ..page });
+        let personal = RequestFacts { is_personal: true, ..RequestFacts::default() };
+        if page.is_personal || (may_share(head, &personal) && !head.variant.names.contains(&COOKIE)) {
+            self.shareable.note_stored(PageId { is_personal: true, ..page });
+        }
     }
 
     /// Starts moving the response's body into `fill`, and returns the page that reads from there.
@@ -183,6 +210,7 @@ impl Keeper {
         let feed = fill.feed();
         let length = feed.length();
         let is_shared = request.others_can_use(&head) && !storable::is_live(&head, length, clock::now());
+        self.remember(request, &head, is_shared);
         permit.announce(match is_shared {
             true => FetchResult::Filling(Arc::clone(&head), feed.clone()),
             false => FetchResult::Unshared,
@@ -210,6 +238,31 @@ impl Keeper {
     }
 }
 
+/// Checks the response, whose header came as `received`, against the rules of HTTP and against the request's key.
+fn may_store(request: &CacheRequest, head: &Head, received: &HeaderMap) -> Result<(), Refusal> {
+    storable::check(head, received, &request.facts, &request.rule.supplied)?;
+    if request.rule.cleaner.changes_key(&request.message.headers, received) {
+        return Err(Refusal::KeyChanged);
+    }
+    Ok(())
+}
+
+/// Why a clean fetch would be of no use to others, although the response to the visitor's own request may be stored.
+fn why_no_clean_fetch(request: &CacheRequest, head: &Head, fetched: &Fetched) -> Option<Refusal> {
+    let is_partial = fetched.response.status() == StatusCode::PARTIAL_CONTENT;
+    if request.needs_own_redirect(head) {
+        Some(Refusal::Redirect)
+    } else if !request.others_can_use(head) {
+        Some(Refusal::NoLifetime)
+    } else if storable::is_live(head, fetched.length(), clock::now()) {
+        Some(Refusal::Stream)
+    } else if is_partial && range::strong_validators(head).next().is_none() {
+        Some(Refusal::Partial)
+    } else {
+        None
+    }
+}
+
 /// Whether a response that was refused shows that the public page is gone, has changed, or is no longer to be cached.
 fn withdraws(request: &CacheRequest, response: &Response<Body>, refusal: Refusal, old: Option<&Head>) -> bool {
     let is_withdrawn = match response.status() {
@@ -220,7 +273,7 @@ fn withdraws(request: &CacheRequest, response: &Response<Body>, refusal: Refusal
         status if status.is_server_error() || storable::is_about_the_request(status) => false,
         _ => matches!(refusal, Refusal::NoStore | Refusal::Private | Refusal::Status),
     };
-    is_withdrawn && request.is_keyed_whole && !request.facts.is_personal
+    is_withdrawn && request.carries == Carries::Nothing && !request.facts.is_personal
 }
 
 #[cfg(test)]

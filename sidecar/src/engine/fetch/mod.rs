@@ -1,5 +1,6 @@
 //! The fourth phase: a request's own trip to a peer or to the application, and what becomes of the response.
 
+mod clean;
 mod fetched;
 mod keep;
 mod peer;
@@ -12,11 +13,13 @@ use http::header::RANGE;
 
 use self::fetched::Fetched;
 pub use self::keep::Keeper;
+use self::peer::Asking;
 use super::flights::{FetchPermit, FetchResult, FlightId, Flights};
 use super::local;
 use super::lookup::Lookup;
 use super::report::Outcome;
 use super::request::CacheRequest;
+use super::shareable::ShareablePages;
 use super::source::Sourced;
 use crate::body::Body;
 use crate::clock;
@@ -31,19 +34,35 @@ pub struct Fetcher {
     pub(super) origin: Arc<Origin>,
     pub(super) peers: Arc<Peers>,
     pub(super) flights: Arc<Flights>,
+    pub(super) shareable: Arc<ShareablePages>,
     pub(super) keeper: Keeper,
 }
 
 impl Fetcher {
     /// Fetches or revalidates the page, and tells the requests that wait on `permit` what they can have of it.
-    pub async fn fetch(&self, request: &CacheRequest, mut lookup: Lookup, permit: FetchPermit) -> Sourced {
+    pub async fn fetch(&self, request: &CacheRequest, lookup: Lookup, permit: FetchPermit) -> Sourced {
+        if !request.is_clean() {
+            return Box::pin(self.fetch_unclean(request, lookup, permit)).await;
+        }
+        let copy = self.ask_owner(request, Asking::ToFetch).await;
+        self.fetch_once(request, lookup, copy, permit).await
+    }
+
+    /// Sends the request's message as it is to the application, unless a peer has given its `copy` already.
+    async fn fetch_once(
+        &self,
+        request: &CacheRequest,
+        mut lookup: Lookup,
+        copy: Option<Fetched>,
+        permit: FetchPermit,
+    ) -> Sourced {
         let why = lookup.why_forward(request);
-        let may_revalidate = request.may_fill() && request.is_keyed_whole;
         let stored = lookup.found.as_ref().map(|found| &*found.entry.head);
-        let validated = stored.filter(|head| may_revalidate && conditional::can_validate(head));
+        let may_revalidate = |head: &&Head| request.may_fill() && request.taint(&head.variant).is_none();
+        let validated = stored.filter(may_revalidate).filter(|head| conditional::can_validate(head));
         let is_revalidation = validated.is_some();
 
-        let mut sent = match self.ask_owner(request).await {
+        let mut sent = match copy {
             Some(copy) => Ok(copy),
             None => self.send(request, validated).await,
         };
@@ -76,11 +95,11 @@ impl Fetcher {
     }
 
     /// The copy of the replica that owns the page, if the route is shared and that replica has one to give.
-    async fn ask_owner(&self, request: &CacheRequest) -> Option<Fetched> {
+    async fn ask_owner(&self, request: &CacheRequest, asking: Asking) -> Option<Fetched> {
         if !peer::may_ask(request) || self.expects_unshared(request) {
             return None;
         }
-        Box::pin(peer::ask(request, &self.peers, &self.store, &self.origin)).await
+        Box::pin(peer::ask(request, asking, &self.peers, &self.store, &self.origin)).await
     }
 
     /// Asks the application. With a `validated` response, the request is conditional on that response's validators.

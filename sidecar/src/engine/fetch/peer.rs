@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_stream::try_stream;
-use http::Response;
+use http::header::CACHE_CONTROL;
+use http::{HeaderValue, Response};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use tokio::time::timeout;
@@ -29,6 +30,14 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const SMALL: u64 = 256 << 10;
 const SMALL_PATIENCE: Duration = Duration::from_secs(2);
 
+/// What the owner is to do if it does not have the page.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Asking {
+    ToFetch,
+    /// The owner must not fetch the page, because the visitor's own request has to be the first to reach the application.
+    OnlyIfStored,
+}
+
 /// Whether the request may go to a peer. It must be for a page that could be stored, and say nothing of who is asking.
 /// A job of the scheduler never asks, because it is after a newer page than any replica has.
 pub fn may_ask(request: &CacheRequest) -> bool {
@@ -41,11 +50,20 @@ pub fn may_ask(request: &CacheRequest) -> bool {
 }
 
 /// The owner's copy. It is `None` if this replica is the owner, if the owner fails, or if a purge here is newer.
-pub async fn ask(request: &CacheRequest, peers: &Peers, store: &Store, origin: &Arc<Origin>) -> Option<Fetched> {
+pub async fn ask(
+    request: &CacheRequest,
+    asking: Asking,
+    peers: &Peers,
+    store: &Store,
+    origin: &Arc<Origin>,
+) -> Option<Fetched> {
     let route = &request.rule.site.route;
     let owner = peers.page_owner(route, request.key.as_str())?;
     let mut message = request.message.clone();
     conditional::set_validators(&mut message.headers, None);
+    if asking == Asking::OnlyIfStored {
+        message.headers.append(CACHE_CONTROL, HeaderValue::from_static("only-if-cached"));
+    }
     let asked_at = clock::now();
     let sent = peers.send(&owner, route, "page", message, Body::default(), PATIENCE);
     let (mut parts, body) = timeout(PATIENCE, sent).await.ok()?.ok()?.into_parts();

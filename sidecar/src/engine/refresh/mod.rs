@@ -3,6 +3,7 @@
 
 mod own_request;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
@@ -22,22 +23,27 @@ use super::jobs;
 use super::lookup::Lookup;
 use super::report::{Activity, Outcome};
 use super::request::CacheRequest;
+use super::shareable::ShareablePages;
 use super::source::Sourced;
+use crate::clock::{self, Millis};
 use crate::config::Routing;
 use crate::policy::head::Cause;
 use crate::policy::recipe::Recipe;
 use crate::policy::storable::Refusal;
 use crate::scheduler::{Attempt, Failure, Job, Priority, Scheduler};
+use crate::spans;
 use crate::store::{Entry, Store};
-use crate::{clock, spans};
 
 /// How many hits make a page worth refreshing before it expires.
 const POPULAR: u64 = 5;
+/// How many variants are fetched while an application waits for its refresh of a page.
+const MAX_AWAITED_REFRESHES: usize = 16;
 
 pub struct Refresher {
     pub(super) routing: Arc<Routing>,
     pub(super) store: Arc<Store>,
     pub(super) scheduler: Arc<Scheduler>,
+    pub(super) shareable: Arc<ShareablePages>,
     pub(super) collapser: Collapser,
     pub(super) delivery: Delivery,
     pub(super) discovery: Arc<Discovery>,
@@ -52,8 +58,12 @@ impl Refresher {
                 self.refresh_stale(request, entry);
             }
             self.note_hit(request, entry);
-        } else if matches!(sourced.outcome, Outcome::Fetched(_, Err(Refusal::IgnoredQuery))) {
-            self.refresh_behind(request);
+        } else if matches!(sourced.outcome, Outcome::Fetched(_, Err(refusal)) if refusal.calls_for_clean_fetch())
+            // For a range, the next request fetches clean slices. The whole body may be far more than anyone wants.
+            && request.is_typical()
+            && self.shareable.is_shareable(request.page_id()) == Some(true)
+        {
+            self.behind(request, async |refresher, request| refresher.fill(&request).await);
         }
     }
 
@@ -75,7 +85,7 @@ impl Refresher {
     /// Refreshes an entry that `request` was served stale.
     fn refresh_stale(self: &Arc<Self>, request: &CacheRequest, entry: &Entry) {
         if entry.head.variant.canonical.is_none() {
-            return self.refresh_behind(request);
+            return self.behind(request, async |refresher, request| drop(refresher.refresh(&request).await));
         }
         // A canonical page is refreshed from its own recipe, or it would stay stale for all visitors unlike this one.
         self.scheduler.hurry(&request.key, || {
@@ -85,19 +95,66 @@ impl Refresher {
         });
     }
 
-    /// Fetches the URL in the request's key into the store, with the request's own headers.
-    fn refresh_behind(self: &Arc<Self>, request: &CacheRequest) {
+    /// Has the scheduler do `work` as soon as it can, with a subrequest for the same page and the visitor's headers.
+    fn behind<F>(self: &Arc<Self>, request: &CacheRequest, work: impl FnOnce(Arc<Self>, CacheRequest) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
         self.scheduler.hurry(&request.key, || {
-            let facts = request.facts.without_directives();
-            let mut behind = CacheRequest { is_keyed_whole: true, facts, ..request.subrequest() };
-            if !request.is_keyed_whole {
-                let keyed = Url { path: request.message.uri.path().into(), ..request.key.url() };
-                behind.message.uri = keyed.target().parse().ok()?;
-            }
+            let subrequest = CacheRequest { facts: request.facts.without_directives(), ..request.subrequest() };
             let span = spans::refresh(request.key.path(), trace::current().as_deref());
-            let refresher = Arc::clone(self);
-            Some(Box::pin(async move { drop(refresher.refresh(&behind).await) }.instrument(span)))
+            Some(Box::pin(work(Arc::clone(self), subrequest).instrument(span)))
         });
+    }
+
+    /// Makes the clean fetch of a page, unless another request has made it or is making it.
+    async fn fill(&self, request: &CacheRequest) {
+        let began = Instant::now();
+        let lookup = Lookup::of(&self.store, request).await;
+        if lookup.found.as_ref().is_none_or(|found| !request.standing(&found.entry).is_usable()) {
+            let sourced = self.collapser.fetch_or_wait(request, lookup).await;
+            if !matches!(sourced.outcome, Outcome::Hit { .. } | Outcome::Collapsed(_)) {
+                let _ = self.see_through(request, sourced, began).await;
+            }
+        }
+    }
+
+    /// Refreshes the variants of the page that `request` does not select, for an application that has asked for the page
+    /// with `no-cache`. Its request lacks the headers of an ingress, so by itself it would renew no visitor's variant.
+    pub(super) async fn refresh_other_variants(&self, request: &CacheRequest, url: &Url) {
+        let began = clock::now();
+        let routes = self.routing.current();
+        let old = self.other_variants(request, url, began).await;
+        let mut jobs: Vec<_> = old
+            .iter()
+            .map(|entry| jobs::for_key(&routes, &entry.key, &entry.head.provenance.recipe, Cause::Recache))
+            .collect();
+        let mut seen = HashSet::new();
+        jobs.retain(|job| job.recipe.is_repeatable() && seen.insert((job.dimension, job.recipe.clone())));
+        for job in jobs.iter().take(MAX_AWAITED_REFRESHES) {
+            let Ok(own) = own_request(&routes, job, &job.recipe) else { continue };
+            // While the application fails, the old pages are better than none.
+            if self.refresh(&own).await.is_err_and(|failure| failure.is_transient) {
+                return;
+            }
+        }
+        // Whatever could not be asked for again is dropped, so that its next visitor fetches it.
+        if !old.is_empty() {
+            self.other_variants(request, url, began).await.iter().for_each(|entry| self.store.forget(entry));
+        }
+    }
+
+    /// The page's stored responses whose fetch began before `time`, except the one that `request` selects.
+    async fn other_variants(&self, request: &CacheRequest, url: &Url, time: Millis) -> Vec<Arc<Entry>> {
+        let page = request.rule.keying.key(url);
+        let mut entries = Vec::new();
+        for dimension in request.rule.site.dimension_ids() {
+            let variants = self.store.variants_of_all_copies(&page.clone().in_dimension(dimension)).await;
+            entries.extend(variants.into_iter().map(|(entry, _)| entry));
+        }
+        let is_own = |entry: &Entry| entry.key == request.key && request.selector().matches(&entry.head.variant);
+        entries.retain(|entry| entry.head.timing.requested < time && !is_own(entry));
+        entries
     }
 
     /// Whether the job would only fetch again what is fresh.
@@ -118,27 +175,36 @@ impl Refresher {
     async fn refresh_variants(&self, job: &Job) -> Attempt {
         let began = clock::now();
         let others = match job.cause {
-            Cause::Recache | Cause::Warmup => self.stored_recipes(job).await,
+            Cause::Recache | Cause::Warmup if !job.recipe.is_for_other_language() => self.stored_recipes(job).await,
             _ => Vec::new(),
         };
         let recipes = std::iter::once(&job.recipe).chain(others.iter().filter(|recipe| **recipe != job.recipe));
+        let mut attempt = Ok(());
         for (index, recipe) in recipes.filter(|recipe| recipe.is_repeatable()).enumerate() {
             let request = own_request(&self.routing.borrow(), job, recipe)?;
             let stored = self.store.peek_head(&request.key, request.selector());
             // The fetch for an earlier recipe may have covered this one.
-            let is_covered = index > 0 && stored.is_some_and(|entry| entry.head.timing.requested >= began);
-            if !is_covered {
-                self.refresh(&request).await?;
+            if index > 0 && stored.is_some_and(|entry| entry.head.timing.requested >= began) {
+                continue;
+            }
+            match self.refresh(&request).await {
+                // A keyed copy is for whatever value a client once sent, so its failure says nothing of the other copies.
+                Err(failure) if !failure.is_transient && request.key != request.key.default_copy() => {
+                    attempt = Err(failure)
+                }
+                result => result?,
             }
         }
-        Ok(())
+        attempt
     }
 
     /// The recipes of the stored variants of the job's page. Addresses come first, since they cover the most visitors.
     async fn stored_recipes(&self, job: &Job) -> Vec<Recipe> {
         let key = self.routing.borrow().key(&job.url).in_dimension(job.dimension);
-        let variants = self.store.variants(&key).await;
+        let variants = self.store.variants_of_all_copies(&key).await;
         let mut recipes: Vec<_> = variants.iter().map(|(entry, _)| entry.head.provenance.recipe.clone()).collect();
+        // Whoever asks for a page at an address has made a job for each of its languages.
+        recipes.retain(|recipe| !(recipe.is_for_other_language() && job.recipe.canonical().is_some()));
         recipes.sort_unstable();
         recipes.dedup();
         recipes
@@ -150,6 +216,11 @@ impl Refresher {
         let lookup = Lookup::of(&self.store, request).await;
         let permit = self.collapser.permit_to_refresh(request, &lookup);
         let sourced = self.collapser.fetch_with(request, lookup, permit).await;
+        self.see_through(request, sourced, began).await
+    }
+
+    /// Reads a refresh's response to its end, so that the fill is not abandoned, and says how the refresh went.
+    async fn see_through(&self, request: &CacheRequest, sourced: Sourced, began: Instant) -> Attempt {
         let outcome = sourced.outcome;
         let (parts, mut body) = self.delivery.deliver(request, sourced).into_parts();
         let mut attempt = judge(outcome, parts.status);

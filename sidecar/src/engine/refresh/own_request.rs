@@ -30,7 +30,7 @@ pub fn own_request(routes: &Routes, job: &Job, recipe: &Recipe) -> Result<CacheR
     if !message.headers.contains_key(USER_AGENT) {
         message.headers.insert(USER_AGENT, user_agent(&rule.site, job.dimension)?);
     }
-    if let Recipe::Address(_) = recipe {
+    if let Recipe::Address { .. } = recipe {
         message.headers.insert(ACCEPT, HeaderValue::from_static(BROWSER_ACCEPT));
     }
     message.headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));

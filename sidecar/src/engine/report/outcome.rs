@@ -79,6 +79,7 @@ impl Outcome {
             Self::Revalidated(_) => 1,
             Self::Fallback { .. } => 2,
             Self::Fetched(_, Ok(())) => 3,
+            Self::Fetched(_, Err(refusal)) if refusal.calls_for_clean_fetch() => 3,
             Self::Collapsed(_) => 4,
             Self::Fetched(_, Err(_)) => 5,
             Self::Bypassed(_) | Self::Local => 6,
@@ -140,6 +141,7 @@ impl Outcome {
         match self {
             Self::Hit { .. } | Self::Revalidated(_) | Self::Fallback { .. } => "hit",
             Self::Fetched(_, Ok(())) | Self::Collapsed(_) => "miss",
+            Self::Fetched(_, Err(Refusal::IgnoredCookie | Refusal::IgnoredHeader)) => "miss",
             Self::Fetched(..) if !status.is_success() => "ignore-by-status",
             Self::Bypassed(Bypass::Cookie) => "ignore-by-cookie",
             Self::Fetched(..) | Self::Bypassed(_) | Self::Local => "bypass",

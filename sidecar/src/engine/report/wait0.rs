@@ -39,6 +39,6 @@ pub fn mark_decision(decision: &'static str, headers: &mut HeaderMap) {
         (true, false) => "X-Wait0, X-Wait0-Revalidated-At, X-Wait0-Revalidated-By",
         (true, true) => "X-Wait0, X-Wait0-Revalidated-At, X-Wait0-Revalidated-By, X-Wait0-Discovered-By",
     };
-    add_member(headers, ACCESS_CONTROL_EXPOSE_HEADERS, exposed);
+    add_member(headers, ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(exposed));
     headers.insert(DECISION, HeaderValue::from_static(decision));
 }
