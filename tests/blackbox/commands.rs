@@ -118,3 +118,23 @@ async fn warm_waits_for_a_new_run_and_names_what_failed() {
     let (text, succeeded) = remote(&cache, "warm").await;
     assert!(text.contains("shop.test/b: status 403") && !succeeded, "{text}");
 }
+
+#[tokio::test]
+async fn preset_lists_the_presets_and_prints_each_as_the_spec_of_a_valid_route() {
+    let output = async |words: &[&str]| pannier_tests::sidecar::pannier().args(words).output().await.unwrap();
+    let listed = String::from_utf8(output(&["preset"]).await.stdout).unwrap();
+    let names: Vec<_> = listed.lines().map(|line| line.split(' ').next().unwrap()).collect();
+    assert_eq!(names.join(" "), "web wordpress mediawiki drupal magento shopware symfony django nextjs nuxt");
+    for name in names {
+        let spec = String::from_utf8(output(&["preset", name]).await.stdout).unwrap().replace('\n', "\n  ");
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, format!("kind: CacheRoute\nspec:\n  {spec}")).unwrap();
+        let checked = output(&["check", file.path().to_str().unwrap()]).await;
+        assert!(checked.status.success(), "{checked:?}");
+    }
+    let unknown = output(&["preset", "joomla"]).await;
+    assert!(
+        !unknown.status.success()
+            && String::from_utf8_lossy(&unknown.stderr).contains("the presets are web, wordpress")
+    );
+}

@@ -10,7 +10,11 @@ mod connections;
 mod faults;
 mod files;
 mod formats;
+mod ignoring;
 mod instant;
+mod keys;
+mod leaks;
+mod lifetimes;
 mod limits;
 mod logs;
 mod manual;
@@ -51,4 +55,11 @@ async fn start_with_tokens(script: &str, spec: &str, flags: &str) -> (Origin, Si
     let origin = Origin::start(script).await;
     let sidecar = api::launch(&origin, "", spec, flags).await;
     (origin, sidecar)
+}
+
+/// Waits until a request with these headers is a hit, without ever causing a fetch.
+async fn until_stored(cache: &Sidecar, target: &str, headers: &str) {
+    let headers = format!("cache-control: only-if-cached\n{headers}");
+    let is_stored = async || cache.proxy.get(target, &headers).await.starts_with("hit");
+    pannier_tests::eventually(&format!("{target} in the cache"), is_stored).await;
 }

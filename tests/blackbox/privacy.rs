@@ -1,6 +1,6 @@
 //! Promise 3: no one gets someone else's page.
 
-use crate::{FRESH, STALE, start, start_with_route};
+use crate::{FRESH, STALE, start, start_with_route, until_stored};
 
 #[tokio::test]
 async fn a_personal_response_is_never_stored() {
@@ -54,9 +54,12 @@ async fn set_cookie_reaches_only_the_client_that_caused_it() {
 
 #[tokio::test]
 async fn naming_the_cookies_that_matter_lets_the_others_share() {
-    let (_origin, cache) = start_with_route("", "{rules: [{ttl: 1h, bypassCookies: [session]}]}").await;
+    let (origin, cache) = start_with_route("", "{rules: [{ttl: 1h, bypassCookies: [session]}]}").await;
     assert_eq!(cache.proxy.get("/", "cookie: theme=dark").await, "miss render 1");
-    assert_eq!(cache.proxy.get("/", "cookie: theme=light").await, "hit render 1");
-    assert_eq!(cache.proxy.get("/", "cookie: theme=dark; session=ann").await, "ignore-by-cookie render 2");
-    assert_eq!(cache.proxy.get("/", "x-api-key: ann").await, "bypass render 3");
+    // The first response may have been made for that cookie, so the others share a second that was fetched without it.
+    until_stored(&cache, "/", "").await;
+    assert!(!origin.last_request().headers.contains_key("cookie"));
+    assert_eq!(cache.proxy.get("/", "cookie: theme=light").await, "hit render 2");
+    assert_eq!(cache.proxy.get("/", "cookie: theme=dark; session=ann").await, "ignore-by-cookie render 3");
+    assert_eq!(cache.proxy.get("/", "x-api-key: ann").await, "bypass render 4");
 }

@@ -147,3 +147,66 @@ async fn a_page_purged_under_one_rule_does_not_return_with_an_earlier_one() {
     cache.set_route("{}");
     assert_eq!(cache.crash(|_| {}).await.proxy.get("/p?a=1", "").await, "miss render 2");
 }
+
+#[tokio::test]
+async fn a_purge_takes_every_spelling_of_its_url_and_no_other_page() {
+    let spellings = ["/wiki/A's_(b):c,d", "/wiki/A%27s_%28b%29%3Ac%2Cd", "/wiki/A%27s_(b):c%2cd"];
+    let others = ["/wiki/A's_(b):c,d?x", "/wiki/A's_(b):c,de", "/wiki/A's_(b)%2Fc", "/wiki/As"];
+    for (method, purged, headers, stored, spared) in [
+        ("PURGE", spellings[0], "purge-type: hard", &spellings[..], &others[..]),
+        ("PURGE", spellings[1], "purge-type: soft", &spellings, &others),
+        ("POST", spellings[2], "", &spellings, &others),
+        ("PURGE", "/wiki/A%27s_(b):", "purge-type: dir, hard", &spellings, &others[2..]),
+        ("BAN", "/", "x-url: ^/wiki/A's_.b.:c,d$", &spellings, &others),
+        ("BAN", "/", "x-url: ^/wiki/A%27s_%28b%29%3Ac%2Cd$", &spellings, &others),
+        ("PURGE", "/i?t=Talk%3AA", "purge-type: hard", &["/i?t=Talk:A", "/i?t=Talk%3AA"], &["/i?t=Talk:AB", "/i"]),
+    ] {
+        for is_on_disk_only in [false, true] {
+            let (_origin, mut cache) = start(FRESH, "").await;
+            for target in stored.iter().chain(spared) {
+                cache.proxy.get(target, "").await;
+            }
+            if is_on_disk_only {
+                cache.settle().await;
+                cache = cache.crash(|_| {}).await;
+            }
+            cache.proxy.send(method, purged, headers).await;
+            for target in stored.iter().chain(spared) {
+                let is_hit = cache.proxy.get(target, "").await.starts_with("hit");
+                assert_eq!(is_hit, spared.contains(target), "{target} after {method} {purged} {headers}");
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_purge_or_a_write_overtakes_the_fetch_of_another_spelling() {
+    for (method, headers) in [("PURGE", "purge-type: hard"), ("POST", "")] {
+        let (origin, cache) = start(FRESH, "").await;
+        let hold = origin.hold(Stage::Body);
+        let under_way = cache.proxy.open("GET", "/A's", "").await;
+        cache.proxy.send(method, "/A%27s", headers).await;
+        hold.release.send(()).unwrap();
+        Reply::read(under_way).await;
+        assert!(cache.proxy.get("/A's", "").await.starts_with("miss"), "{method}");
+    }
+}
+
+#[tokio::test]
+async fn a_route_says_what_a_plain_purge_means_on_its_hosts() {
+    let lasting = "cache-control: max-age=600, stale-while-revalidate=600";
+    for (spec, after_purge, ban_status) in [
+        ("{hosts: [shop.test]}", "hit render 1", 400),
+        ("{hosts: [shop.test], plainPurge: Varnish}", "miss render 2", 200),
+    ] {
+        let (_origin, cache) = start_with_route(lasting, spec).await;
+        cache.proxy.get("/a", "").await;
+        cache.proxy.send("PURGE", "/a", "").await;
+        assert_eq!(cache.proxy.get("/a", "").await, after_purge);
+
+        cache.proxy.get("/b", "").await;
+        assert_eq!(cache.proxy.send("BAN", "/other", "").await.status, 400);
+        assert_eq!(cache.proxy.send("BAN", "/", "Host: cache.internal").await.status, ban_status);
+        assert_eq!(cache.proxy.get("/b", "").await.starts_with("miss"), ban_status == 200);
+    }
+}

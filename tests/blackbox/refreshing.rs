@@ -143,3 +143,23 @@ async fn a_recache_reaches_a_page_however_its_visitors_spell_it() {
         assert_eq!(cache.proxy.send("GET", &format!("/{path}"), "").await.header("x-wait0-revalidated-by"), "recache");
     }
 }
+
+#[tokio::test]
+async fn a_no_cache_request_from_an_address_that_may_purge_refreshes_the_visitors_variants() {
+    const VISITOR: &str = "x-forwarded-proto: https\nx-forwarded-for: 192.0.2.7";
+    for (flags, refresh, is_refreshed) in [
+        ("", "cache-control: no-cache", true),
+        ("", "pragma: no-cache", true),
+        ("", "cache-control: no-cache\nx-forwarded-for: 192.0.2.8", false),
+        ("--purge-allow 192.0.2.9", "cache-control: no-cache", false),
+    ] {
+        let (_origin, cache) = crate::start("cache-control: max-age=600\nvary: x-secret", flags).await;
+        let unrepeatable = format!("{VISITOR}\nx-secret: 1");
+        assert_eq!(cache.proxy.get("/", VISITOR).await, "miss render 1");
+        assert_eq!(cache.proxy.get("/", &unrepeatable).await, "miss render 2");
+        cache.proxy.get("/", refresh).await;
+        let after = [cache.proxy.get("/", VISITOR).await, cache.proxy.get("/", &unrepeatable).await];
+        let expected = if is_refreshed { ["hit render 3", "miss render 5"] } else { ["hit render 1", "hit render 2"] };
+        assert_eq!(after, expected, "{flags} {refresh}");
+    }
+}

@@ -3,11 +3,11 @@
 use pannier_crds::sync::{AssignedPurge, AssignedRoute, Assignment, Member, Sharing, View};
 use pannier_tests::client::read_pattern;
 use pannier_tests::operator::{Operator, ping};
-use pannier_tests::origin::{Origin, Stage};
+use pannier_tests::origin::{MIRROR, Origin, Stage};
 use pannier_tests::sidecar::Sidecar;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use crate::{FRESH, MIB};
+use crate::{FRESH, MIB, until_stored};
 
 /// Pods named by their index, each with an application of its own. The last does not take pages, so it always asks.
 struct Replicas {
@@ -15,12 +15,19 @@ struct Replicas {
     origins: Vec<Origin>,
     caches: Vec<Sidecar>,
     members: Vec<Member>,
+    /// The spec of their route.
+    spec: Value,
 }
 
 impl Replicas {
     async fn start(count: usize, script: &str) -> Self {
-        let mut all =
-            Self { operator: Operator::start().await, origins: Vec::new(), caches: Vec::new(), members: Vec::new() };
+        let mut all = Self {
+            operator: Operator::start().await,
+            origins: Vec::new(),
+            caches: Vec::new(),
+            members: Vec::new(),
+            spec: json!({"shared": true}),
+        };
         for pod in 0..count {
             all.origins.push(Origin::start(script).await);
             all.caches.push(all.operator.sidecar(&pod.to_string(), &all.origins[pod], "").await);
@@ -38,7 +45,7 @@ impl Replicas {
     }
 
     fn assignment(&self, pod: usize, is_settled: bool) -> Assignment {
-        let route = AssignedRoute { name: "shop".into(), revision: "1".into(), spec: json!({"shared": true}) };
+        let route = AssignedRoute { name: "shop".into(), revision: "1".into(), spec: self.spec.clone() };
         let view = View { route: "shop".into(), owners: String::new() };
         let sharing = Sharing { groups: [("shop".into(), self.members.clone())].into(), view, is_settled };
         let identity = Some(self.operator.identity(&pod.to_string()));
@@ -102,6 +109,27 @@ async fn each_page_is_fetched_once_and_its_copies_have_their_true_age_and_tags()
     );
     all.caches[2].proxy.send("PURGEKEYS", "/", "xkey-purge: t").await;
     assert_eq!(all.caches[2].proxy.get("/old", "").await, "miss render 1");
+}
+
+#[tokio::test]
+async fn replicas_share_each_keyed_copy_and_only_the_first_visitor_of_all_costs_a_second_fetch() {
+    let mut all = Replicas::start(3, "").await;
+    all.spec["defaults"] =
+        json!({"ttl": "1h", "cookies": {"key": ["currency"], "ignore": ["_ga"]}, "languages": ["en", "de"]});
+    all.settle().await;
+    all.origins.iter().for_each(|origin| origin.serve("/p", "", MIRROR));
+    let visitor =
+        |currency: &str, pod: usize| format!("cookie: _ga=visitor{pod}; currency={currency}\naccept-language: de-AT");
+    assert!(all.caches[2].proxy.get("/p", &visitor("EUR", 2)).await.contains("visitor2"));
+    until_stored(&all.caches[2], "/p", &visitor("EUR", 2)).await;
+    for (currency, pods, fetches) in [("EUR", [0, 1, 2], 2), ("USD", [2, 1, 0], 3)] {
+        for pod in pods {
+            let page = all.caches[pod].proxy.get("/p", &visitor(currency, pod)).await;
+            assert!(page.contains(&format!("cookie: currency={currency}\n")), "{page}");
+            assert!(page.contains("accept-language: de\n") && !page.contains("visitor"), "{page}");
+        }
+        assert_eq!(all.fetches().iter().sum::<usize>(), fetches);
+    }
 }
 
 #[tokio::test]

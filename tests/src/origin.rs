@@ -3,6 +3,7 @@
 //! A page's body is `render N`, where N counts requests. `/bytes/SIZE` is that many bytes of a pattern, with no length
 //! if the query is `chunked`; it serves a single range, and the script line `x-shift: N` makes it another version.
 //! `/text` is a page that compresses well, and `/echo` streams the request's body back.
+//! In a script, `{query}` and `{cookie}` stand for those parts of the request.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -24,6 +25,9 @@ use tokio::task::{JoinHandle, JoinSet};
 use crate::fields;
 
 pub type Body = UnsyncBoxBody<Bytes, std::io::Error>;
+
+/// As the body for [`Origin::serve`], this stands for `render N`, the target, and each header line of the request.
+pub const MIRROR: &str = "{request}";
 
 /// A prime, so that a misplaced block cannot look right.
 const PERIOD: usize = 65_521;
@@ -175,6 +179,11 @@ fn single_range(field: &HeaderValue, size: usize) -> Option<Range<usize>> {
     Some(first.parse().ok()?..end).filter(|range| !range.is_empty())
 }
 
+fn mirrored(render: usize, request: &request::Parts) -> Vec<u8> {
+    let lines = request.headers.iter().map(|(name, value)| format!("{name}: {}\n", value.to_str().unwrap()));
+    format!("render {render} {}\n{}", request.uri, lines.collect::<String>()).into()
+}
+
 struct Open(Arc<Mutex<State>>);
 
 impl Drop for Open {
@@ -206,8 +215,10 @@ async fn respond(state: Arc<Mutex<State>>, request: Request<Incoming>) -> std::i
     drop(open);
     let file = file.map(|(own, body)| {
         script = own;
-        body
+        if body == MIRROR.as_bytes() { mirrored(render, &head) } else { body }
     });
+    let cookie = head.headers.get("cookie").map(|line| String::from_utf8_lossy(line.as_bytes())).unwrap_or_default();
+    let script = script.replace("{query}", head.uri.query().unwrap_or_default()).replace("{cookie}", &cookie);
     let mut response = Response::builder();
     for (name, value) in fields(&script) {
         response = if name == "status" { response.status(value) } else { response.header(name, value) };
