@@ -95,3 +95,18 @@ async fn the_application_s_own_coding_reaches_only_clients_that_asked_alike() {
         }
     }
 }
+
+#[tokio::test]
+async fn the_application_s_own_coding_answers_every_client_that_accepts_it() {
+    let (_origin, mut cache) =
+        start(&format!("{}\ncontent-encoding: gzip\nvary: accept-encoding", crate::FRESH), "").await;
+    assert_eq!(cache.proxy.get("/", "accept-encoding: gzip, deflate, br").await, "miss render 1");
+    for _ in ["from memory", "from disk"] {
+        for accepted in ["gzip, deflate, br, zstd", "gzip"] {
+            assert_eq!(cache.proxy.get("/", &format!("accept-encoding: {accepted}")).await, "hit render 1");
+        }
+        cache.settle().await;
+        cache = cache.crash(|_| {}).await;
+    }
+    assert_eq!(cache.proxy.get("/", "accept-encoding: br").await, "miss render 2");
+}

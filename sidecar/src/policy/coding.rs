@@ -40,6 +40,12 @@ impl Coding {
         Self::ALL.into_iter().find(|coding| name.eq_ignore_ascii_case(coding.name().as_bytes()))
     }
 
+    /// The coding of a response's body, if the body has exactly one and that one is known.
+    pub fn of_response(response: &HeaderMap) -> Option<Self> {
+        let mut codings = members(response, CONTENT_ENCODING);
+        Self::named(codings.next()?).filter(|_| codings.next().is_none())
+    }
+
     /// The weight, in thousandths, that the request gives to each of [`Self::ALL`].
     pub fn weights(request: &HeaderMap) -> [u16; 3] {
         let (mut listed, mut others) = ([None; 3], 0);

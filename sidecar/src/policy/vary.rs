@@ -31,10 +31,17 @@ pub struct Variant {
     /// The names in the response's `Vary`, sorted.
     pub names: Vec<HeaderName>,
     pub canonical: Option<Canonical>,
+    /// The coding that the application gave the body. The response suits every request that accepts this coding.
+    pub coding: Option<Coding>,
     pub digest: Digest,
 }
 
 impl Variant {
+    /// Whether a request has the same digests for both.
+    fn is_selected_like(&self, other: &Self) -> bool {
+        self.names == other.names && self.canonical == other.canonical && self.coding == other.coding
+    }
+
     /// Whether the two responses name the same fields. One without a coding suits any `Accept-Encoding`.
     pub fn varies_like(&self, other: &Self) -> bool {
         let counts = |name: &&HeaderName| **name != ACCEPT_ENCODING;
@@ -70,38 +77,75 @@ impl<'a> VariantSelector<'a> {
         names.sort_unstable_by(|a, b| a.as_str().cmp(b.as_str()));
         names.dedup();
         names.retain(|name| !is_trace(name) && (!self.is_classified || name != USER_AGENT));
-        Some(Variant { digest: self.digest(&names, None), names, canonical: None })
+        // An application that does not compress for a client that takes gzip is not going to for another client.
+        if !response.contains_key(CONTENT_ENCODING) && self.accepts(Coding::Gzip) {
+            names.retain(|name| name != ACCEPT_ENCODING);
+        }
+        Some(self.with(names, None, Coding::of_response(response)))
     }
 
     /// The variant that `response` is when Pannier asked for it by itself, with no `Accept-Encoding`.
     pub fn own_variant(self, response: &HeaderMap, canonical: Option<Canonical>) -> Option<Variant> {
-        let mut names = self.variant(response)?.names;
+        let Variant { mut names, coding, .. } = self.variant(response)?;
         names.retain(|name| name != ACCEPT_ENCODING || response.contains_key(CONTENT_ENCODING));
-        Some(Variant { digest: self.digest(&names, canonical.as_ref()), names, canonical })
+        Some(self.with(names, canonical, coding))
+    }
+
+    fn with(self, names: Vec<HeaderName>, canonical: Option<Canonical>, coding: Option<Coding>) -> Variant {
+        let variant = Variant { names, canonical, coding, digest: Digest::default() };
+        let digest =
+            self.digest_by_coding(&variant).unwrap_or_else(|| self.digest(&variant.names, variant.canonical.as_ref()));
+        Variant { digest, ..variant }
     }
 
     pub fn matches(self, variant: &Variant) -> bool {
-        self.digest(&variant.names, variant.canonical.as_ref()) == variant.digest
+        self.choose([variant], |variant| variant).is_some()
     }
 
     /// The first of `candidates` that this request matches.
     pub fn choose<T>(self, candidates: impl IntoIterator<Item = T>, variant: impl Fn(&T) -> &Variant) -> Option<T> {
-        let mut known: Option<(T, Digest)> = None;
+        // Most of a page's variants vary alike, and then this request's digests for the last one serve again.
+        let mut last: Option<(T, Option<Digest>, Digest)> = None;
         for candidate in candidates {
-            let Variant { names, canonical, digest } = variant(&candidate);
-            let is_alike =
-                |(other, _): &&(T, _)| (&variant(other).names, &variant(other).canonical) == (names, canonical);
-            let own =
-                known.as_ref().filter(is_alike).map_or_else(|| self.digest(names, canonical.as_ref()), |known| known.1);
-            if own == *digest {
+            let wanted = variant(&candidate);
+            let known = last.as_ref().filter(|(other, ..)| variant(other).is_selected_like(wanted));
+            let by_coding = known.map_or_else(|| self.digest_by_coding(wanted), |(_, by_coding, _)| *by_coding);
+            if by_coding == Some(wanted.digest) {
                 return Some(candidate);
             }
-            known = Some((candidate, own));
+            let exact =
+                known.map_or_else(|| self.digest(&wanted.names, wanted.canonical.as_ref()), |(.., exact)| *exact);
+            if exact == wanted.digest {
+                return Some(candidate);
+            }
+            last = Some((candidate, by_coding, exact));
         }
         None
     }
 
+    fn accepts(self, coding: Coding) -> bool {
+        Coding::weights(self.headers)[coding as usize] > 0
+    }
+
+    /// Stands for what this request has in the headers `names`, and for its context apart from what `canonical` implies.
     pub fn digest(self, names: &[HeaderName], canonical: Option<&Canonical>) -> Digest {
+        self.digest_accepting(names, canonical, || Coding::weights(self.headers).map(|weight| weight > 0))
+    }
+
+    /// The digest that this request would have if it accepted only the variant's coding. It is `None` if the variant has
+    /// no coding, or if the request does not accept that coding.
+    fn digest_by_coding(self, variant: &Variant) -> Option<Digest> {
+        let coding = variant.coding.filter(|coding| self.accepts(*coding))?;
+        Some(self.digest_accepting(&variant.names, variant.canonical.as_ref(), || Coding::ALL.map(|it| it == coding)))
+    }
+
+    /// `accepted` says for each of [`Coding::ALL`] whether the request counts as accepting it.
+    fn digest_accepting(
+        self,
+        names: &[HeaderName],
+        canonical: Option<&Canonical>,
+        accepted: impl Fn() -> [bool; 3],
+    ) -> Digest {
         // No value holds a line break, so lines keep the parts apart.
         let mut text = Vec::with_capacity(128);
         text.extend(self.spelling.as_bytes());
@@ -122,7 +166,7 @@ impl<'a> VariantSelector<'a> {
             text.push(b'\n');
             text.extend(name.as_str().as_bytes());
             if name == ACCEPT_ENCODING {
-                text.extend(Coding::weights(self.headers).map(|weight| b'0' + u8::from(weight > 0)));
+                text.extend(accepted().map(|is_accepted| b'0' + u8::from(is_accepted)));
             } else if name == EXACT_ENCODING {
                 text.extend(self.normal_value(&ACCEPT_ENCODING));
             } else if self.headers.contains_key(name) {
@@ -199,6 +243,39 @@ mod tests {
         ] {
             assert_eq!(VariantSelector::of(&headers(request)).matches(&variant), expected, "{request}");
         }
+    }
+
+    #[test]
+    fn a_response_suits_every_request_that_accepts_its_coding() {
+        let request = |accepted: &str| headers(&format!("accept-encoding: {accepted}"));
+        for (coding, first, second, expected) in [
+            ("gzip", "gzip, br", "gzip, br, zstd", true),
+            ("gzip", "gzip, br, zstd", "gzip", true),
+            ("br", "gzip, br", "gzip, br;q=0", false),
+            ("gzip", "gzip", "identity", false),
+            ("gzip", "identity", "identity", true),
+            ("gzip, br", "gzip, br", "gzip", false),
+            ("", "gzip, br", "identity", true),
+            ("", "identity", "gzip", false),
+        ] {
+            let coding_line = if coding.is_empty() { String::new() } else { format!("\ncontent-encoding: {coding}") };
+            let response = headers(&format!("vary: accept-encoding{coding_line}"));
+            let variant = VariantSelector::of(&request(first)).variant(&response).unwrap();
+            assert_eq!(
+                VariantSelector::of(&request(second)).matches(&variant),
+                expected,
+                "{coding}: {first} / {second}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_variant_that_an_earlier_release_stored_under_all_accepted_codings_is_still_found() {
+        let request = headers("accept-encoding: gzip, br");
+        let request = VariantSelector::of(&request);
+        let names = vec![ACCEPT_ENCODING];
+        let digest = request.digest(&names, None);
+        assert!(request.matches(&Variant { names, canonical: None, coding: Some(Coding::Gzip), digest }));
     }
 
     #[test]

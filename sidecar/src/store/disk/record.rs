@@ -3,6 +3,7 @@
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
+use crate::policy::coding::Coding;
 use crate::policy::context::Canonical;
 use crate::policy::head::{Head, Provenance, Timing};
 use crate::policy::key::Key;
@@ -51,7 +52,7 @@ pub fn decode(bytes: &[u8]) -> Option<Head> {
         StatusCode::from_u16(record.status).ok()?,
         &headers,
         timing,
-        Variant { names, canonical: record.canonical, digest: record.variant },
+        Variant { names, canonical: record.canonical, coding: Coding::of_response(&headers), digest: record.variant },
     );
     (head.tags, head.provenance) = (record.tags, record.provenance);
     Some(head)
