@@ -75,6 +75,246 @@ spec:
           spec:
             description: Which pods cache, for which hosts, and by which rules.
             properties:
+              defaults:
+                description: |-
+                  Rule fields that every rule inherits, and that apply to a request which matches no rule. A rule's own setting
+                  wins, and a rule's lists add to these.
+                nullable: true
+                properties:
+                  browserTTL:
+                    description: |-
+                      The max-age that browsers are told, since no purge reaches a browser. A CDN in front is still told the real
+                      lifetime, in s-maxage.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                  bypass:
+                    description: Send these requests straight to the application, and store nothing.
+                    type: boolean
+                  bypassCookies:
+                    description: |-
+                      A request with one of these cookies bypasses the cache; `*` matches any characters. Naming any lets ttl apply
+                      in spite of unknown cookies, which are then left out of the fetch that is stored.
+                    items:
+                      maxLength: 256
+                      minLength: 1
+                      type: string
+                    maxItems: 64
+                    type: array
+                  bypassHeaders:
+                    description: A request with one of these headers bypasses the cache.
+                    items:
+                      maxLength: 256
+                      minLength: 1
+                      type: string
+                    maxItems: 64
+                    type: array
+                  bypassQuery:
+                    description: A request with one of these query parameters bypasses the cache; `*` matches any characters.
+                    items:
+                      maxLength: 256
+                      minLength: 1
+                      type: string
+                    maxItems: 64
+                    type: array
+                  cookies:
+                    description: Which cookies select a copy of the page, and which do not change the page.
+                    nullable: true
+                    properties:
+                      ignore:
+                        description: |-
+                          These cookies do not change the page, and are left out of the fetch that is stored. "*" stands for all the cookies
+                          that neither bypass nor are in the key.
+                        items:
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                        maxItems: 64
+                        type: array
+                      ignoreAll:
+                        description: |-
+                          Ignores every cookie, even those that the rule would inherit as bypassCookies or as part of the key. This keeps
+                          static files cached for users who are logged in.
+                        type: boolean
+                      key:
+                        description: Each value of these cookies has its own copy of the page.
+                        items:
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                        maxItems: 64
+                        type: array
+                    type: object
+                  headers:
+                    description: Which request headers select a copy of the page, and which do not change the page.
+                    nullable: true
+                    properties:
+                      ignore:
+                        description: These headers neither make a request personal nor select a variant, and are left out of the fetch that is stored.
+                        items:
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                        maxItems: 64
+                        type: array
+                      key:
+                        description: Each value of these headers has its own copy of the page.
+                        items:
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                        maxItems: 64
+                        type: array
+                    type: object
+                  ignoreClientNoCache:
+                    description: Serve a fresh response even if the client asks for a newer one with no-cache, max-age or min-fresh.
+                    type: boolean
+                  ignoreSetCookie:
+                    description: Lets ttl cover a response that sets a cookie. The response is stored without the cookie.
+                    nullable: true
+                    type: boolean
+                  keepWarm:
+                    description: Fetch the rule's pages again and again, whether or not anyone asks.
+                    nullable: true
+                    properties:
+                      concurrency:
+                        description: How many pages are fetched at once. The default is 4.
+                        format: int32
+                        maximum: 1024.0
+                        minimum: 1.0
+                        nullable: true
+                        type: integer
+                      every:
+                        description: The pause from the end of one run to the next.
+                        maxLength: 32
+                        type: string
+                    required:
+                    - every
+                    type: object
+                  languages:
+                    description: |-
+                      The languages that the application has, such as [en, de]. Accept-Language is reduced to the best of these, and each
+                      has its own copy. The first is the fallback.
+                    items:
+                      maxLength: 35
+                      minLength: 1
+                      type: string
+                    maxItems: 64
+                    type: array
+                  match:
+                    description: The paths that the rule applies to. Without it, the rule applies to all.
+                    nullable: true
+                    properties:
+                      path:
+                        description: This path and no other.
+                        maxLength: 1024
+                        nullable: true
+                        pattern: ^/
+                        type: string
+                      pathGlob:
+                        description: A pattern such as /assets/**/*.{css,js}, where `*` stays within a segment and `**` spans segments.
+                        maxLength: 1024
+                        nullable: true
+                        pattern: ^/
+                        type: string
+                      pathPrefix:
+                        description: 'Every path that starts with this text: /api matches /api/1 and /apiary.'
+                        maxLength: 1024
+                        nullable: true
+                        pattern: ^/
+                        type: string
+                      pathRegex:
+                        description: A regular expression such as ^/p/\d+$, which may match any part of the percent-encoded path.
+                        maxLength: 1024
+                        minLength: 1
+                        nullable: true
+                        type: string
+                    type: object
+                    x-kubernetes-validations:
+                    - message: give exactly one of path, pathPrefix, pathGlob and pathRegex
+                      rule: '[has(self.path), has(self.pathPrefix), has(self.pathGlob), has(self.pathRegex)].exists_one(given, given)'
+                  maxTTL:
+                    description: The longest lifetime that the application may give a response.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                  mode:
+                    description: |-
+                      Standard follows RFC 9111. Instant keeps any 2xx that is not no-store, no-cache or private, serves it at once
+                      however old it is, and fetches it again behind the request when it is older than ttl.
+                    enum:
+                    - Standard
+                    - Instant
+                    type: string
+                  overrideTTL:
+                    description: |-
+                      Makes ttl and ttlByStatus win over the application's lifetime and its no-cache. They never win over private or
+                      no-store, nor for a personal request.
+                    nullable: true
+                    type: boolean
+                  query:
+                    description: Which query parameters tell pages apart. By default all do.
+                    nullable: true
+                    properties:
+                      ignore:
+                        description: These parameters are left out of the key, and out of the fetch that is stored.
+                        items:
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                        maxItems: 64
+                        nullable: true
+                        type: array
+                      keep:
+                        description: Only these parameters are in the key. An empty list leaves the whole query out.
+                        items:
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                        maxItems: 64
+                        nullable: true
+                        type: array
+                      sort:
+                        description: Sorts the parameters by name, so that their order does not tell pages apart.
+                        nullable: true
+                        type: boolean
+                    type: object
+                    x-kubernetes-validations:
+                    - message: give exactly one of ignore and keep, or only sort
+                      rule: has(self.ignore) != has(self.keep) || (!has(self.ignore) && has(self.sort))
+                  staleIfError:
+                    description: |-
+                      How long past its lifetime a response stands in for a 500, 502, 503 or 504.
+                      The application's own directives win.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                  staleWhileRevalidate:
+                    description: |-
+                      How long past its lifetime a response is served at once while it is fetched again behind the request.
+                      The application's own directives win.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                  ttl:
+                    description: |-
+                      How long a response stays fresh, such as 30s or 1h30m. In Standard mode, only where the application gives no
+                      lifetime.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                  ttlByStatus:
+                    additionalProperties:
+                      type: string
+                    description: |-
+                      The lifetime for responses with one status, in place of ttl, such as {"404": 10s}. A status that is listed here is
+                      stored even if it is not cacheable by default.
+                    maxProperties: 64
+                    type: object
+                type: object
+                x-kubernetes-validations:
+                - message: a bypass rule stores nothing, so it takes no ttl, staleWhileRevalidate, staleIfError or query
+                  rule: '!(has(self.bypass) && self.bypass && (has(self.ttl) || has(self.staleWhileRevalidate) || has(self.staleIfError) || has(self.query)))'
               dimensions:
                 description: Classes of User-Agent, each with its own copy of every page. The first that matches applies.
                 items:
@@ -87,7 +327,7 @@ spec:
                       minimum: 1.0
                       type: integer
                     name:
-                      description: For people, such as mobile.
+                      description: A name for people to read, such as mobile.
                       maxLength: 64
                       type: string
                     refreshUserAgent:
@@ -139,18 +379,52 @@ spec:
                   Every host shares one copy of each page, and the application gets the upstream's name as the Host.
                   Only for a route with no hosts.
                 type: boolean
+              plainPurge:
+                description: |-
+                  What a PURGE with no other header means on this route's hosts, in place of the flag --plain-purge. Tavern makes
+                  it a soft purge. Varnish makes it a hard purge, and also takes a bare BAN / for a purge of everything.
+                enum:
+                - Tavern
+                - Varnish
+                - null
+                nullable: true
+                type: string
+              preset:
+                description: |-
+                  Built-in rules and defaults for one kind of application, which `pannier preset NAME` prints. The route's own rules
+                  come first, its own settings win, and its lists add to the preset's.
+                enum:
+                - web
+                - wordpress
+                - mediawiki
+                - drupal
+                - magento
+                - shopware
+                - symfony
+                - django
+                - nextjs
+                - nuxt
+                nullable: true
+                type: string
               rules:
-                description: The first rule that matches a request applies. With no match, the response's own headers and the default TTL do.
+                description: The first rule that matches a request applies. A request that matches no rule gets the route's defaults.
                 items:
                   description: How to cache the requests that match.
                   properties:
+                    browserTTL:
+                      description: |-
+                        The max-age that browsers are told, since no purge reaches a browser. A CDN in front is still told the real
+                        lifetime, in s-maxage.
+                      maxLength: 32
+                      nullable: true
+                      type: string
                     bypass:
                       description: Send these requests straight to the application, and store nothing.
                       type: boolean
                     bypassCookies:
                       description: |-
-                        A request with one of these cookies bypasses the cache; `*` matches any characters. Naming any declares that
-                        other cookies do not change the page, so that `ttl` applies to the requests that carry them.
+                        A request with one of these cookies bypasses the cache; `*` matches any characters. Naming any lets ttl apply
+                        in spite of unknown cookies, which are then left out of the fetch that is stored.
                       items:
                         maxLength: 256
                         minLength: 1
@@ -165,8 +439,69 @@ spec:
                         type: string
                       maxItems: 64
                       type: array
+                    bypassQuery:
+                      description: A request with one of these query parameters bypasses the cache; `*` matches any characters.
+                      items:
+                        maxLength: 256
+                        minLength: 1
+                        type: string
+                      maxItems: 64
+                      type: array
+                    cookies:
+                      description: Which cookies select a copy of the page, and which do not change the page.
+                      nullable: true
+                      properties:
+                        ignore:
+                          description: |-
+                            These cookies do not change the page, and are left out of the fetch that is stored. "*" stands for all the cookies
+                            that neither bypass nor are in the key.
+                          items:
+                            maxLength: 256
+                            minLength: 1
+                            type: string
+                          maxItems: 64
+                          type: array
+                        ignoreAll:
+                          description: |-
+                            Ignores every cookie, even those that the rule would inherit as bypassCookies or as part of the key. This keeps
+                            static files cached for users who are logged in.
+                          type: boolean
+                        key:
+                          description: Each value of these cookies has its own copy of the page.
+                          items:
+                            maxLength: 256
+                            minLength: 1
+                            type: string
+                          maxItems: 64
+                          type: array
+                      type: object
+                    headers:
+                      description: Which request headers select a copy of the page, and which do not change the page.
+                      nullable: true
+                      properties:
+                        ignore:
+                          description: These headers neither make a request personal nor select a variant, and are left out of the fetch that is stored.
+                          items:
+                            maxLength: 256
+                            minLength: 1
+                            type: string
+                          maxItems: 64
+                          type: array
+                        key:
+                          description: Each value of these headers has its own copy of the page.
+                          items:
+                            maxLength: 256
+                            minLength: 1
+                            type: string
+                          maxItems: 64
+                          type: array
+                      type: object
                     ignoreClientNoCache:
                       description: Serve a fresh response even if the client asks for a newer one with no-cache, max-age or min-fresh.
+                      type: boolean
+                    ignoreSetCookie:
+                      description: Lets ttl cover a response that sets a cookie. The response is stored without the cookie.
+                      nullable: true
                       type: boolean
                     keepWarm:
                       description: Fetch the rule's pages again and again, whether or not anyone asks.
@@ -186,6 +521,16 @@ spec:
                       required:
                       - every
                       type: object
+                    languages:
+                      description: |-
+                        The languages that the application has, such as [en, de]. Accept-Language is reduced to the best of these, and each
+                        has its own copy. The first is the fallback.
+                      items:
+                        maxLength: 35
+                        minLength: 1
+                        type: string
+                      maxItems: 64
+                      type: array
                     match:
                       description: The paths that the rule applies to. Without it, the rule applies to all.
                       nullable: true
@@ -208,10 +553,21 @@ spec:
                           nullable: true
                           pattern: ^/
                           type: string
+                        pathRegex:
+                          description: A regular expression such as ^/p/\d+$, which may match any part of the percent-encoded path.
+                          maxLength: 1024
+                          minLength: 1
+                          nullable: true
+                          type: string
                       type: object
                       x-kubernetes-validations:
-                      - message: give exactly one of path, pathPrefix and pathGlob
-                        rule: '[has(self.path), has(self.pathPrefix), has(self.pathGlob)].exists_one(given, given)'
+                      - message: give exactly one of path, pathPrefix, pathGlob and pathRegex
+                        rule: '[has(self.path), has(self.pathPrefix), has(self.pathGlob), has(self.pathRegex)].exists_one(given, given)'
+                    maxTTL:
+                      description: The longest lifetime that the application may give a response.
+                      maxLength: 32
+                      nullable: true
+                      type: string
                     mode:
                       description: |-
                         Standard follows RFC 9111. Instant keeps any 2xx that is not no-store, no-cache or private, serves it at once
@@ -220,12 +576,18 @@ spec:
                       - Standard
                       - Instant
                       type: string
+                    overrideTTL:
+                      description: |-
+                        Makes ttl and ttlByStatus win over the application's lifetime and its no-cache. They never win over private or
+                        no-store, nor for a personal request.
+                      nullable: true
+                      type: boolean
                     query:
                       description: Which query parameters tell pages apart. By default all do.
                       nullable: true
                       properties:
                         ignore:
-                          description: These parameters are left out of the key.
+                          description: These parameters are left out of the key, and out of the fetch that is stored.
                           items:
                             maxLength: 256
                             minLength: 1
@@ -242,10 +604,14 @@ spec:
                           maxItems: 64
                           nullable: true
                           type: array
+                        sort:
+                          description: Sorts the parameters by name, so that their order does not tell pages apart.
+                          nullable: true
+                          type: boolean
                       type: object
                       x-kubernetes-validations:
-                      - message: give exactly one of ignore and keep
-                        rule: has(self.ignore) != has(self.keep)
+                      - message: give exactly one of ignore and keep, or only sort
+                        rule: has(self.ignore) != has(self.keep) || (!has(self.ignore) && has(self.sort))
                     staleIfError:
                       description: |-
                         How long past its lifetime a response stands in for a 500, 502, 503 or 504.
@@ -267,6 +633,14 @@ spec:
                       maxLength: 32
                       nullable: true
                       type: string
+                    ttlByStatus:
+                      additionalProperties:
+                        type: string
+                      description: |-
+                        The lifetime for responses with one status, in place of ttl, such as {"404": 10s}. A status that is listed here is
+                        stored even if it is not cacheable by default.
+                      maxProperties: 64
+                      type: object
                   type: object
                   x-kubernetes-validations:
                   - message: a bypass rule stores nothing, so it takes no ttl, staleWhileRevalidate, staleIfError or query
@@ -388,6 +762,8 @@ spec:
             x-kubernetes-validations:
             - message: 'a route needs a selector, such as {matchLabels: {app: shop}}'
               rule: has(self.selector)
+            - message: defaults apply to every path, so they take no match and no bypass; put those in a rule
+              rule: '!has(self.defaults) || !(has(self.defaults.match) || has(self.defaults.bypass) && self.defaults.bypass)'
           status:
             description: How far the route has reached.
             nullable: true
@@ -443,13 +819,13 @@ spec:
                   description: A pod that is waited for.
                   properties:
                     message:
-                      description: The same for people, with the remedy.
+                      description: Why the pod is waited for, in a sentence that also says what to do.
                       type: string
                     name:
                       description: The pod's name.
                       type: string
                     reason:
-                      description: Why it is waited for, in one word.
+                      description: Why the pod is waited for, in one word.
                       type: string
                   required:
                   - message
@@ -459,10 +835,10 @@ spec:
                 maxItems: 20
                 type: array
               pods:
-                description: The two counts as ready/selected, for display.
+                description: podsReady and podsSelected as one text, such as 2/3.
                 type: string
               podsReady:
-                description: How many of them run this generation.
+                description: How many of the selected pods run this generation of the route.
                 format: int64
                 type: integer
               podsSelected:
@@ -541,19 +917,19 @@ spec:
                 description: Limits the purge to the responses that match each of these regular expressions.
                 properties:
                   contentType:
-                    description: For the response's Content-Type.
+                    description: A regular expression for the response's Content-Type.
                     nullable: true
                     type: string
                   host:
-                    description: For the host, without its port.
+                    description: A regular expression for the host, without its port.
                     nullable: true
                     type: string
                   tag:
-                    description: For any one tag, or a whole header line of them.
+                    description: A regular expression for any one tag, or for a whole header line of tags.
                     nullable: true
                     type: string
                   url:
-                    description: For the path and the query.
+                    description: A regular expression for the path and the query.
                     nullable: true
                     type: string
                 type: object
@@ -623,7 +999,7 @@ spec:
             nullable: true
             properties:
               completionTime:
-                description: When it became Complete.
+                description: When the purge became Complete.
                 format: date-time
                 nullable: true
                 type: string
@@ -668,7 +1044,7 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               entriesPurged:
-                description: How many stored responses those pods deleted or made stale.
+                description: How many stored responses the pods that have acknowledged deleted or made stale.
                 format: int64
                 type: integer
               observedGeneration:
@@ -682,13 +1058,13 @@ spec:
                   description: A pod that is waited for.
                   properties:
                     message:
-                      description: The same for people, with the remedy.
+                      description: Why the pod is waited for, in a sentence that also says what to do.
                       type: string
                     name:
                       description: The pod's name.
                       type: string
                     reason:
-                      description: Why it is waited for, in one word.
+                      description: Why the pod is waited for, in one word.
                       type: string
                   required:
                   - message
@@ -698,10 +1074,10 @@ spec:
                 maxItems: 20
                 type: array
               pods:
-                description: The two counts as acknowledged/targeted, for display.
+                description: podsAcknowledged and podsTargeted as one text, such as 2/3.
                 type: string
               podsAcknowledged:
-                description: How many of them have.
+                description: How many of the targeted pods have acknowledged.
                 format: int64
                 type: integer
               podsTargeted:
@@ -714,7 +1090,7 @@ spec:
                 nullable: true
                 type: string
               traceID:
-                description: Its trace, if tracing is on. The annotation pannier.dev/traceparent gives that a parent.
+                description: The ID of the purge's trace, if tracing is on. The annotation pannier.dev/traceparent gives the trace a parent.
                 nullable: true
                 type: string
             required:

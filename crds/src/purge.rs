@@ -84,16 +84,16 @@ pub struct CachePurgeSpec {
 #[cfg_attr(feature = "kube", derive(schemars::JsonSchema))]
 #[serde(deny_unknown_fields, rename_all = "camelCase")]
 pub struct Matching {
-    /// For the path and the query.
+    /// A regular expression for the path and the query.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub url: Option<String>,
-    /// For the host, without its port.
+    /// A regular expression for the host, without its port.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub host: Option<String>,
-    /// For the response's Content-Type.
+    /// A regular expression for the response's Content-Type.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub content_type: Option<String>,
-    /// For any one tag, or a whole header line of them.
+    /// A regular expression for any one tag, or for a whole header line of tags.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tag: Option<String>,
 }

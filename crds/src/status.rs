@@ -20,9 +20,9 @@ pub struct CacheRouteStatus {
     pub conditions: Vec<Condition>,
     /// How many pods the selector matches, leaving out those that have ended or are being deleted.
     pub pods_selected: i64,
-    /// How many of them run this generation.
+    /// How many of the selected pods run this generation of the route.
     pub pods_ready: i64,
-    /// The two counts as ready/selected, for display.
+    /// podsReady and podsSelected as one text, such as 2/3.
     pub pods: String,
     /// The first 20 selected pods that do not run this generation.
     #[serde(default)]
@@ -43,11 +43,11 @@ pub struct CachePurgeStatus {
     pub conditions: Vec<Condition>,
     /// How many pods must acknowledge.
     pub pods_targeted: i64,
-    /// How many of them have.
+    /// How many of the targeted pods have acknowledged.
     pub pods_acknowledged: i64,
-    /// The two counts as acknowledged/targeted, for display.
+    /// podsAcknowledged and podsTargeted as one text, such as 2/3.
     pub pods: String,
-    /// How many stored responses those pods deleted or made stale.
+    /// How many stored responses the pods that have acknowledged deleted or made stale.
     pub entries_purged: i64,
     /// The first 20 targeted pods that have not acknowledged.
     #[serde(default)]
@@ -55,9 +55,9 @@ pub struct CachePurgeStatus {
     pub pending_pods: Vec<PendingPod>,
     /// When the operator first saw this generation.
     pub start_time: Option<Time>,
-    /// When it became Complete.
+    /// When the purge became Complete.
     pub completion_time: Option<Time>,
-    /// Its trace, if tracing is on. The annotation pannier.dev/traceparent gives that a parent.
+    /// The ID of the purge's trace, if tracing is on. The annotation pannier.dev/traceparent gives the trace a parent.
     #[serde(rename = "traceID")]
     pub trace_id: Option<String>,
 }
@@ -67,8 +67,8 @@ pub struct CachePurgeStatus {
 pub struct PendingPod {
     /// The pod's name.
     pub name: String,
-    /// Why it is waited for, in one word.
+    /// Why the pod is waited for, in one word.
     pub reason: String,
-    /// The same for people, with the remedy.
+    /// Why the pod is waited for, in a sentence that also says what to do.
     pub message: String,
 }

@@ -79,7 +79,8 @@ fn every_field_of_both_resources_is_in_a_sample() {
         let kind = &definition["spec"]["names"]["kind"];
         let fields = properties(
             &definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"],
-            &["selector", "matching"],
+            // The fields of `defaults` are those of a rule.
+            &["selector", "matching", "defaults"],
         );
         assert!(fields.len() > 10);
         let is_shown =

@@ -17,7 +17,7 @@ pub struct DimensionSpec {
     /// Names the dimension in the cache and in the recache API. 0 stands for the clients that match no dimension.
     #[cfg_attr(feature = "kube", schemars(range(min = 1, max = i32::MAX)))]
     pub id: i32,
-    /// For people, such as mobile.
+    /// A name for people to read, such as mobile.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     #[cfg_attr(feature = "kube", schemars(length(max = 64)))]
     pub name: String,
