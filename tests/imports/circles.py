@@ -93,7 +93,8 @@ def circles(sources: dict[RustPath, str]) -> list[str]:
     imports: dict[RustPath, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
     for module, paths in named.items():
         for target in (definition(path) for path, _ in paths):
-            depth = next((i for i, (ours, theirs) in enumerate(zip(module, target, strict=False)) if ours != theirs), None)
+            shared = range(min(len(module), len(target)))
+            depth = next((level for level in shared if module[level] != target[level]), None)
             if depth is not None and target[: depth + 1] in sources:
                 imports[module[:depth]][module[depth]].add(target[depth])
 
