@@ -31,7 +31,7 @@ impl Fetcher {
             return self.fetch_once(&request.as_sent(), lookup, None, permit).await;
         }
         let mut sourced = self.fetch_once(&clean, lookup, copy, permit).await;
-        if is_as_sent {
+        if has_visitor && is_as_sent {
             return sourced;
         }
         if sourced.outcome.is_unshareable() {
