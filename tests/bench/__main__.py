@@ -11,7 +11,8 @@ from scale import scale
 from servers import CACHES, Settings, origin, running
 
 CASES = {
-    case.__name__: case for case in [cases.basic, cases.browser, cases.cores, cases.zipf, cases.cold, cases.idle, scale]
+    case.__name__: case
+    for case in [cases.basic, cases.browser, cases.wordpress, cases.cores, cases.zipf, cases.cold, cases.idle, scale]
 }
 
 

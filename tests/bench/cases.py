@@ -28,6 +28,18 @@ BROWSER = {
     "X-Forwarded-For": "192.0.2.7",
     "X-Forwarded-Proto": "https",
 }
+COOKIES = {
+    "_ga": "GA1.1.1234567890.1760000000",
+    "_ga_ABCDEF1234": "GS2.1.s1760000000$o3$g1$t1760000100$j60$l0$h0",
+    "_gid": "GA1.2.987654321.1760000000",
+    "_gcl_au": "1.1.1122334455.1760000000",
+    "_fbp": "fb.1.1760000000000.123456789012345678",
+    "_hjSessionUser_1234567": "eyJpZCI6IjAwMDAwMDAwLTAwMDAtMDAwMC0wMDAwLTAwMDAwMDAwMDAwMCJ9",
+    "__cf_bm": "AbCdEfGhIjKlMnOpQrStUvWxYz0123456789-1760000000-1.0.1.1-AbCdEfGhIjKlMnOpQrStUvWx",
+    "wordpress_test_cookie": "WP%20Cookie%20check",
+    "cookie_notice_accepted": "true",
+    "sbjs_session": "pgs%3D2%7C%7C%7Ccpg%3Dhttps%3A%2F%2Fshop.example.com%2F",
+}
 
 
 @dataclass
@@ -76,6 +88,15 @@ def basic(bench: Bench) -> Iterator[Row]:
 def browser(bench: Bench) -> Iterator[Row]:
     with bench.caches(Settings(rules=100)) as caches:
         yield from compare(caches, "A browser's headers, 100 rules", "1k", BROWSER)
+
+
+def wordpress(bench: Bench) -> Iterator[Row]:
+    headers = BROWSER | {"Cookie": "; ".join(f"{name}={value}" for name, value in COOKIES.items())}
+    with bench.caches(Settings(is_wordpress=True)) as caches:
+        before = bench.fetches()
+        yield from compare(caches, "WordPress, a browser's headers, ten cookies", "1k", headers)
+        if bench.fetches() - before > 3 * len(caches) + 1:
+            raise SystemExit("some requests with cookies were not hits")
 
 
 def cores(bench: Bench) -> Iterator[Row]:

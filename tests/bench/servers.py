@@ -17,6 +17,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 SIZES = {"1k": 1 << 10, "16k": 16 << 10, "64k": 64 << 10, "8m": 8 << 20}
+# What the other caches get in place of the preset: only its list of cookies that bypass.
+WORDPRESS_COOKIES = "wordpress_(logged_in|sec|rec)_|wp-postpass_|comment_author_|woocommerce_|PHPSESSID"
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Settings:
     """What a case asks of every cache. Pannier runs with its defaults but for these."""
 
     rules: int = 0
+    # Whether the cache tells WordPress's logged-in visitors from the others, by their cookies.
+    is_wordpress: bool = False
     ram_mib: int | None = None
     disk_gib: int | None = None
     cpus: tuple[int, ...] = (0,)
@@ -55,9 +59,10 @@ def origin(home: Path, port: int, _upstream: int, _settings: Settings) -> str:
 def pannier(home: Path, port: int, upstream: int, settings: Settings, variable: str = "PANNIER") -> str:
     """The environment variable of that name holds the path of the binary."""
     flags = f"--listen 127.0.0.1:{port} --admin-listen 127.0.0.1:0 --data-dir {home}/data"
-    if settings.rules:
-        rules = [{"match": {"pathPrefix": f"/section{n}/"}, "ttl": "1m"} for n in range(settings.rules)]
-        (home / "routes.json").write_text(json.dumps({"kind": "CacheRoute", "spec": {"rules": rules}}))
+    rules = [{"match": {"pathPrefix": f"/section{n}/"}, "ttl": "1m"} for n in range(settings.rules)]
+    if rules or settings.is_wordpress:
+        spec = {"preset": "wordpress"} if settings.is_wordpress else {"rules": rules}
+        (home / "routes.json").write_text(json.dumps({"kind": "CacheRoute", "spec": spec}))
         flags += f" --routes {home}/routes.json"
     flags += f" --memory {settings.ram_mib}Mi" if settings.ram_mib else ""
     flags += f" --disk {settings.disk_gib}Gi" if settings.disk_gib else ""
@@ -71,10 +76,15 @@ def baseline(home: Path, port: int, upstream: int, settings: Settings) -> str:
 
 def nginx(home: Path, port: int, upstream: int, settings: Settings) -> str:
     rules = [f"location /section{n}/ {{ proxy_pass http://o; proxy_cache_valid 1m; }}" for n in range(settings.rules)]
+    bypass = (
+        f'map $http_cookie $personal {{ "~{WORDPRESS_COOKIES}" 1; }}'
+        "proxy_cache_bypass $personal; proxy_no_cache $personal;"
+    )
     return nginx_command(
         home,
         len(settings.cpus),
         f"""proxy_cache_path {home}/cache keys_zone=z:{"10m" if settings.disk_gib is None else "100m"} use_temp_path=off;
+        {bypass if settings.is_wordpress else ""}
         upstream o {{ server 127.0.0.1:{upstream}; keepalive 128; keepalive_requests 100000000; }}
         server {{ listen 127.0.0.1:{port} reuseport; proxy_cache z; proxy_http_version 1.1;
         proxy_set_header Connection ""; {"".join(rules)} location / {{ proxy_pass http://o; }} }}""",
@@ -89,6 +99,8 @@ def nginx_sendfile(home: Path, port: int, upstream: int, settings: Settings) -> 
 
 def varnish(home: Path, port: int, upstream: int, settings: Settings) -> str:
     rules = "".join(f'if (req.url ~ "^/section{n}/") {{ return (hash); }}' for n in range(settings.rules))
+    if settings.is_wordpress:
+        rules += f'if (req.http.Cookie ~ "{WORDPRESS_COOKIES}") {{ return (pass); }} unset req.http.Cookie;'
     backend = f'backend default {{ .host = "127.0.0.1"; .port = "{upstream}"; }}'
     (home / "main.vcl").write_text(f"vcl 4.1; {backend} sub vcl_recv {{ {rules} }}")
     return (

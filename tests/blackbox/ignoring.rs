@@ -2,7 +2,7 @@
 //! request.
 
 use futures_util::future::join_all;
-use pannier_tests::client::read_pattern;
+use pannier_tests::client::{read_pattern, read_until};
 use pannier_tests::eventually;
 use pannier_tests::origin::{MIRROR, Origin, Stage};
 use pannier_tests::sidecar::{Sidecar, files};
@@ -233,4 +233,24 @@ async fn only_a_keyed_cookie_s_value_is_stored_and_none_is_logged() {
     let stored: Vec<u8> = files(&cache.data()).iter().flat_map(|file| std::fs::read(file).unwrap()).collect();
     let stored = String::from_utf8_lossy(&stored);
     assert!(stored.contains("currency=keyed-value") && !stored.contains("secret-"));
+}
+
+#[tokio::test]
+async fn a_hit_with_a_browser_s_cookies_and_a_campaign_stays_on_the_fast_path() {
+    let (_origin, cache) = start_with_route("", "{preset: wordpress}").await;
+    cache.proxy.get("/post/", "").await;
+    let cookies = "_ga=1; _ga_A=2; _gid=3; _gcl_au=4; _fbp=5; _hjSession_1=6; __cf_bm=7; wordpress_test_cookie=8; \
+                   consent=9; sbjs_session=10";
+    // Only the fast path ends the header with these two lines. `Connection: close` leaves the request to hyper.
+    for (connection, is_fast) in [("keep-alive", true), ("close", false)] {
+        let request = format!(
+            "GET /post/?utm_source=a HTTP/1.1\r\nHost: shop.test\r\nConnection: {connection}\r\nCookie: {cookies}\r\n\
+             Accept: text/html\r\nAccept-Encoding: gzip, br, zstd\r\nAccept-Language: de\r\nSec-Fetch-Mode: navigate\r\n\r\n"
+        );
+        let head = read_until(&mut cache.proxy.raw(&request).await, "\r\n\r\n").await;
+        assert!(head.contains("x-wait0: hit"), "{head}");
+        let last_names: Vec<_> =
+            head.trim_end().lines().rev().take(2).filter_map(|line| line.split(':').next()).collect();
+        assert_eq!(last_names == ["cache-status", "age"], is_fast, "{head}");
+    }
 }
