@@ -28,6 +28,7 @@ mod replicas;
 mod routes;
 mod storage;
 mod syncing;
+mod tutorial;
 mod warmup;
 
 use pannier_tests::origin::Origin;
