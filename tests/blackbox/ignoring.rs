@@ -108,8 +108,20 @@ async fn a_page_that_is_shareable_only_with_what_is_ignored_does_not_cost_two_fe
     for _ in 0..30 {
         assert!(cache.proxy.get("/p", "cookie: _ga=1").await.ends_with("page"));
     }
-    // Two clean fetches are tried before the pause.
-    assert!(origin.requests() <= 32, "{}", origin.requests());
+    // There are two tries before the pause. In each, the background fetch can coincide with the next visitor's clean one.
+    assert!(origin.requests() <= 30 + 2 * 2, "{}", origin.requests());
+}
+
+#[tokio::test]
+async fn a_page_whose_clean_form_is_a_redirect_is_not_fetched_clean_again_for_each_visitor() {
+    let (origin, cache) = start_with_route("", ROUTE).await;
+    origin.serve("/p", "status: 301\nlocation: /", "");
+    cache.proxy.get("/p", "").await;
+    origin.serve("/p", "", "campaign");
+    for visitor in 0..10 {
+        assert_eq!(cache.proxy.get(&format!("/p?gclid={visitor}"), "").await, "bypass campaign");
+    }
+    assert_eq!(origin.requests(), 11);
 }
 
 #[tokio::test]

@@ -27,6 +27,7 @@ use super::shareable::ShareablePages;
 use super::source::Sourced;
 use crate::clock::{self, Millis};
 use crate::config::Routing;
+use crate::policy::freshness::may_share;
 use crate::policy::head::Cause;
 use crate::policy::recipe::Recipe;
 use crate::policy::storable::Refusal;
@@ -111,11 +112,17 @@ impl Refresher {
     async fn fill(&self, request: &CacheRequest) {
         let began = Instant::now();
         let lookup = Lookup::of(&self.store, request).await;
-        if lookup.found.as_ref().is_none_or(|found| !request.standing(&found.entry).is_usable()) {
-            let sourced = self.collapser.fetch_or_wait(request, lookup).await;
-            if !matches!(sourced.outcome, Outcome::Hit { .. } | Outcome::Collapsed(_)) {
-                let _ = self.see_through(request, sourced, began).await;
-            }
+        // The lookup passes over a stored redirect that this request may not have, but that too is the page's clean form.
+        let stored = self.store.peek_head(&request.key, request.selector());
+        let is_stored =
+            stored.is_some_and(|entry| may_share(&entry.head, &request.facts) && request.standing(&entry).is_usable());
+        // While this waited for the scheduler, another request's clean fetch may have failed.
+        if is_stored || self.shareable.is_shareable(request.page_id()) == Some(false) {
+            return;
+        }
+        let sourced = self.collapser.fetch_or_wait(request, lookup).await;
+        if !matches!(sourced.outcome, Outcome::Hit { .. } | Outcome::Collapsed(_)) {
+            let _ = self.see_through(request, sourced, began).await;
         }
     }
 
