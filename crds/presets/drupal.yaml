@@ -13,7 +13,8 @@ defaults:
 rules:
   # Styles, scripts, fonts and public images are the same for everyone, so they hit for logged-in users too.
   # Private files are under /system/files, which this does not match.
-  - match: {pathRegex: '^/(core|modules|themes|libraries|sites)/.*\.(css|js|woff2?|ttf|svg|png|jpe?g|gif|webp|avif|ico)$'}
+  - match:
+      pathRegex: '^/(core|modules|themes|libraries|sites)/.*\.(css|js|woff2?|ttf|svg|png|jpe?g|gif|webp|avif|ico)$'
     cookies: {ignoreAll: true}
   # Administration, maintenance scripts, the Flag module's links, and Ajax callbacks.
   - match: {pathRegex: '^/(admin|flag)(/|$)|^/(core/)?(cron|install|status|update)\.php|/ajax(/|$)'}

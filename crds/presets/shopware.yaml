@@ -1,6 +1,6 @@
 # Shopware 6 in reverse proxy mode: keeps a copy for each customer context, and bypasses the checkout and the APIs.
 preset: web
-# Shopware purges one URL with a plain PURGE, and everything with `BAN /`. Purges by tag need no setting.
+# Shopware purges everything with a bare `BAN /`. Purges by tag need no setting.
 plainPurge: Varnish
 defaults:
   # No cookie bypasses, and the session cookie is not ignored: Shopware needs the session to render a context's copy,
