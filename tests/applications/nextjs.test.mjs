@@ -1,20 +1,48 @@
-// A production build of Next.js behind the manual's recipe.
+// A production build of Next.js behind its preset.
 
 import assert from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
 import { test } from 'node:test'
-import { launch, serve, start, startRecipe, visitor } from './harness.mjs'
+import { assertFilesHit, assertKeptApart, assertMixHits } from './checks.mjs'
+import { client } from './client.mjs'
+import { launch, serve, visitor } from './harness.mjs'
+import { manualRoute, presetRoute, publish, startNode } from './site.mjs'
 
 test('Next.js', { timeout: 600_000 }, async (t) => {
   const held = new Map()
   const GATE = await serve(t, ({ url }, response) => held.set(url, response))
   const options = { cwd: `${import.meta.dirname}/nextjs`, env: { ...process.env, GATE, NEXT_TELEMETRY_DISABLED: '1', NO_COLOR: '1' } }
   execFileSync('node_modules/.bin/next', ['build'], options)
-  const { address } = await start(t, ['node_modules/.bin/next', 'start', '-H', '127.0.0.1', '-p', '0'], options, /(http:\S+)[^]*Ready/)
-  const [{ base }, browser] = [await startRecipe(t, address, 'Next.js'), await launch(t)]
-  const [ann, bob, eve] = await Promise.all(['ann', 'bob', 'eve'].map((name) => visitor(browser, base, name)))
+  const application = await startNode(t, ['node_modules/.bin/next', 'start', '-H', '127.0.0.1', '-p', '0'], options, /(http:\S+)[^]*Ready/)
+  const [site, browser] = [await publish(t, application, presetRoute('nextjs')), await launch(t)]
+  const [ann, bob, eve] = await Promise.all(['ann', 'bob', 'eve'].map((name) => visitor(browser, site.base, name)))
   const both = (step) => Promise.all([ann, bob].map(step))
   const product = async ({ page }) => page.getByRole('heading', { name: /^Product 1/ }).textContent()
+
+  await t.test('the traffic mix hits', (t) =>
+    assertMixHits(t, site, {
+      page: (number) => [`/articles/${number}`, `Article ${number}.`],
+      async getSiteCookies(visitor) {
+        await visitor.post('/api/theme', {})
+        assert.ok(visitor.hasCookie(/^theme$/))
+      },
+    }),
+  )
+
+  await t.test("a logged-in user's pages and data are theirs alone, and their scripts hit", async () => {
+    const member = client(site)
+    member.setCookie('session', 'subscriber')
+    for (const path of ['/account', '/api/user']) {
+      await assertKeptApart(site, member, [`${path}?tab=1`, `${path}?tab=2`], 'subscriber', { isShared: false })
+    }
+    await assertFilesHit(site, member, '/account', /^\/_next\/static\//)
+  })
+
+  await t.test("a draft is the editor's alone", async () => {
+    const editor = client(site)
+    await editor.post('/api/draft', {})
+    await assertKeptApart(site, editor, ['/articles/11', '/articles/12'], 'The unpublished text.')
+  })
 
   await t.test('static pages, client navigation, scripts and images hit for the next visitor', async () => {
     for (const user of [ann, bob]) {
@@ -52,10 +80,10 @@ test('Next.js', { timeout: 600_000 }, async (t) => {
     }),
   )
 
-  await t.test('a static page that the proxy guards stays guarded', async () => {
-    await both((user) => user.visit('/members', 'For members'))
-    const response = await fetch(`${base}/members`, { redirect: 'manual', headers: { 'accept-encoding': 'gzip, deflate, br, zstd' } })
-    assert.equal(response.status, 307)
+  await t.test("a static page that the proxy guards stays guarded under the manual's rule", async () => {
+    const guarded = await publish(t, application, manualRoute('Next.js'))
+    await both((user) => user.visit(`${guarded.base}/members`, 'For members'))
+    assert.equal((await client(guarded).get('/members')).status, 307)
   })
 
   await t.test('a revalidated page shows after a purge of its path', async () => {
@@ -64,7 +92,7 @@ test('Next.js', { timeout: 600_000 }, async (t) => {
     await ann.visit('/account', 'Hello, ann')
     await Promise.all([ann.page.waitForResponse((response) => response.request().method() === 'POST'), ann.click('Edit the product')])
     assert.equal(await load(), old)
-    const purged = await fetch(`${base}/products/1`, { method: 'PURGE', headers: { 'purge-type': 'dir,hard' } })
+    const purged = await fetch(`${site.sidecar}/products/1`, { method: 'PURGE', headers: { 'purge-type': 'dir,hard' } })
     assert.equal(purged.status, 200)
     assert.notEqual(await load(), old)
   })

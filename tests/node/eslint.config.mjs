@@ -1,7 +1,7 @@
 import js from '@eslint/js'
 
 export default [
-  { ignores: ['nextjs/.next'] },
+  { ignores: ['nextjs/.next', 'nuxt/.nuxt', 'nuxt/.output'] },
   js.configs.recommended,
   // tsc knows the globals of Node.js and of browsers, and checks names in its place.
   { rules: { 'no-undef': 'off' } },

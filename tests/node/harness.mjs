@@ -3,11 +3,10 @@
 import assert from 'node:assert/strict'
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { readFileSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:http'
 import { chromium } from 'playwright-core'
 
-/** Starts a server, and gives the first group of `pattern` once its output matches. */
+/** Starts a server, and gives the groups of `pattern` once its output matches. The first is its `address`. */
 export function start(t, [command, ...words], options, pattern) {
   const child = spawn(command, words, { ...options, stdio: ['ignore', 'pipe', 'pipe'] })
   t.after(() => child.kill())
@@ -15,7 +14,7 @@ export function start(t, [command, ...words], options, pattern) {
     let output = ''
     const read = (text) => {
       const match = (output += text).match(pattern)
-      if (match) resolve({ child, address: match[1] })
+      if (match) resolve({ child, address: match[1], groups: match.slice(1) })
     }
     for (const stream of [child.stdout, child.stderr]) stream.on('data', read)
     child.on('exit', () => reject(new Error(output)))
@@ -31,16 +30,9 @@ export async function serve(t, handler) {
 
 export async function startCache(t, upstream, env) {
   const flags = ['serve', '--upstream', upstream, '--listen', '127.0.0.1:0', '--admin-listen', '127.0.0.1:0']
-  const { child, address } = await start(t, [process.env.PANNIER, ...flags], { env }, /proxy=(\S+) /)
-  return { cache: child, base: `http://${address}` }
-}
-
-/** With the route under that heading of the page that RECIPES names. */
-export function startRecipe(t, upstream, heading) {
-  const [route] = readFileSync(process.env.RECIPES, 'utf8').split(`## ${heading}\n`)[1].split('```yaml')[1].split('```')
-  const file = `${import.meta.dirname}/route.yaml`
-  writeFileSync(file, route)
-  return startCache(t, upstream, { PANNIER_ROUTES: file })
+  const { child, groups } = await start(t, [process.env.PANNIER, ...flags], { env }, /proxy=(\S+) admin=(\S+) /)
+  const [base, admin] = groups.map((address) => `http://${address}`)
+  return { cache: child, base, admin }
 }
 
 export async function launch(t) {
@@ -51,7 +43,7 @@ export async function launch(t) {
 
 /** Someone with cookies and a browser cache of their own. Any error in the page, or from the site, is among `faults`. */
 export async function visitor(browser, base, name) {
-  const [page, faults, outcomes] = [await browser.newPage({ baseURL: base }), [], []]
+  const [page, faults, outcomes] = [await browser.newPage({ baseURL: base, ignoreHTTPSErrors: true }), [], []]
   page.on('pageerror', (error) => faults.push(error.message))
   page.on('console', (message) => message.type() === 'error' && faults.push(`${message.text()} ${message.location().url}`))
   page.on('response', (response) => outcomes.push([response.url(), response.headers()['x-wait0']]))
