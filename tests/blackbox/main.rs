@@ -18,6 +18,7 @@ mod lifetimes;
 mod limits;
 mod logs;
 mod manual;
+mod presets;
 mod privacy;
 mod promises;
 mod proxying;
