@@ -114,3 +114,26 @@ async fn a_second_edit_within_one_second_is_not_hidden_by_a_304() {
         assert_eq!(origin.last_request().headers.contains_key("if-modified-since"), is_validated, "{modified}");
     }
 }
+
+#[tokio::test]
+async fn must_understand_lifts_no_store_only_for_a_known_status() {
+    for (script, second) in [
+        ("cache-control: max-age=3600, no-store, must-understand", "hit render 1"),
+        ("cache-control: max-age=3600, no-store, must-understand\nstatus: 299", "bypass render 2"),
+        ("cache-control: max-age=3600, no-store, must-understand, private", "bypass render 2"),
+    ] {
+        let (_origin, cache) = crate::start(script, "").await;
+        cache.proxy.get("/", "").await;
+        assert_eq!(cache.proxy.get("/", "").await, second, "{script}");
+    }
+}
+
+#[tokio::test]
+async fn a_date_with_the_wrong_weekday_still_counts() {
+    // The first day of 2100 is a Friday.
+    for date in ["Mon, 01 Jan 2100 00:00:00 GMT", "Tue Jan  1 00:00:00 2100"] {
+        let (_origin, cache) = crate::start(&format!("expires: {date}"), "").await;
+        cache.proxy.get("/", "").await;
+        assert_eq!(cache.proxy.get("/", "").await, "hit render 1", "{date}");
+    }
+}

@@ -5,6 +5,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
 use crate::clock::{self, Millis};
 
+const WEEKDAYS: [&str; 7] = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"];
+
 /// The members of a comma-separated list, over all of its lines. Commas in quoted strings do not separate.
 pub fn members(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &[u8]> {
     headers.get_all(name).into_iter().flat_map(|line| split_list(line.as_bytes()))
@@ -109,7 +111,7 @@ pub fn delta_seconds(text: &[u8]) -> Option<Millis> {
     number(text).map(|seconds| seconds.min(1 << 31) * 1000)
 }
 
-/// An HTTP date, in any case (RFC 9111 4.2).
+/// An HTTP date, in any case (RFC 9111 4.2). Its weekday adds nothing to the rest, so a wrong one is passed over.
 pub fn date(value: &HeaderValue) -> Option<Millis> {
     let text = value.to_str().ok()?;
     let recased = || {
@@ -120,7 +122,14 @@ pub fn date(value: &HeaderValue) -> Option<Millis> {
         };
         text.chars().map(recase).collect::<String>().replace("Gmt", "GMT")
     };
-    httpdate::parse_http_date(text).or_else(|_| httpdate::parse_http_date(&recased())).ok().map(clock::since_epoch)
+    let with_any_weekday = || {
+        let recased = recased();
+        let (weekday, rest) = recased.split_at(recased.find([',', ' '])?);
+        let spelled_alike = WEEKDAYS.map(|day| if weekday.len() == 3 { &day[..3] } else { day });
+        let mut attempts = spelled_alike.iter().filter(|_| spelled_alike.contains(&weekday));
+        attempts.find_map(|day| httpdate::parse_http_date(&format!("{day}{rest}")).ok())
+    };
+    httpdate::parse_http_date(text).ok().or_else(with_any_weekday).map(clock::since_epoch)
 }
 
 /// Whether the `Content-Type` is that of a response that does not end.
@@ -157,6 +166,13 @@ mod tests {
         for text in ["SUN, 09 sep 2001 01:46:40 gMT", "Sunday, 09-Sep-01 01:46:40 GMT", "Sun Sep  9 01:46:40 2001"] {
             assert_eq!(date(&HeaderValue::from_static(text)), Some(T0), "{text}");
         }
-        assert_eq!(date(&HeaderValue::from_static("Sun, 09 Sep 2001 01:46:40 UTC")), None);
+        for text in ["Mon, 09 Sep 2001 01:46:40 GMT", "friday, 09-Sep-01 01:46:40 GMT", "Tue Sep  9 01:46:40 2001"] {
+            assert_eq!(date(&HeaderValue::from_static(text)), Some(T0), "{text}");
+        }
+        for text in
+            ["Sun, 09 Sep 2001 01:46:40 UTC", "Day, 09 Sep 2001 01:46:40 GMT", "Sun, 31 Sep 2001 01:46:40 GMT", "0"]
+        {
+            assert_eq!(date(&HeaderValue::from_static(text)), None, "{text}");
+        }
     }
 }

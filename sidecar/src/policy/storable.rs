@@ -79,8 +79,13 @@ impl Refusal {
     }
 }
 
-pub fn is_allowed(directives: &Directives) -> Result<(), Refusal> {
-    match (directives.no_store, directives.private) {
+/// Whether the response's directives let a shared cache store it.
+pub fn is_allowed(directives: &Directives, status: StatusCode) -> Result<(), Refusal> {
+    // Beside `must-understand`, `no-store` is only for caches that do not know the status (RFC 9111 5.2.2.3).
+    let is_understood = directives.must_understand && status.canonical_reason().is_some();
+    // Such a response is stored on its own lifetime, and never on a supplied one.
+    let is_lifted = is_understood && directives.max_age.or(directives.s_maxage).is_some();
+    match (directives.no_store && !is_lifted, directives.private) {
         (true, _) => Err(Refusal::NoStore),
         (_, true) => Err(Refusal::Private),
         _ => Ok(()),
@@ -95,7 +100,7 @@ pub fn check(head: &Head, received: &HeaderMap, facts: &RequestFacts, supplied: 
         || directives.stale_if_error.is_some()
         || supplied.is_instant_for(head, facts);
     let is_stream = received.get(CONTENT_TYPE).is_some_and(|value| is_event_stream(value.as_bytes()));
-    is_allowed(directives)?;
+    is_allowed(directives, head.status)?;
     let refusal = if !is_storable_status(head, supplied) {
         Refusal::Status
     } else if is_stream || received.contains_key(TRAILER) {
@@ -174,6 +179,9 @@ mod tests {
             (302, "cache-control: max-age=5", "", None),
             (206, "cache-control: max-age=5", "", Some(Refusal::Status)),
             (599, "cache-control: max-age=5, must-understand", "", Some(Refusal::Status)),
+            (200, "cache-control: max-age=5, no-store, must-understand", "", None),
+            (599, "cache-control: max-age=5, no-store, must-understand", "", Some(Refusal::NoStore)),
+            (200, "cache-control: no-store, must-understand", "", Some(Refusal::NoStore)),
             (200, "cache-control: max-age=5, no-store", "", Some(Refusal::NoStore)),
             (200, "cache-control: max-age=5, private", "", Some(Refusal::Private)),
             (200, "content-type: Text/Event-Stream; charset=utf-8", "", Some(Refusal::Stream)),
