@@ -29,6 +29,7 @@ struct Fault(StatusCode, String);
 
 impl IntoResponse for Fault {
     fn into_response(self) -> Response {
+        super::log_refusal(self.0, &self.1);
         reply(self.0, json!({"status": "error", "success": false, "message": self.1}))
     }
 }

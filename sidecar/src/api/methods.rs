@@ -20,7 +20,7 @@ pub async fn purge(api: &Api, client: IpAddr, url: Url, request: &request::Parts
     let say = |status, message: &str| reply(status, json!({"message": message}));
     let refuse = |status, why: &str| {
         // Some of these clients never look at the answer.
-        tracing::warn!(method = %request.method, %client, "purge refused: {why}");
+        crate::refusal::log(status, format_args!("purge refused: {why}; it was a {} from {client}", request.method));
         say(status, why)
     };
     let Some(by) = api.authorize_purger(client, &request.headers) else {

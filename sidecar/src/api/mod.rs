@@ -16,6 +16,7 @@ pub mod peer_port;
 mod tavern;
 mod wait0;
 
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -32,8 +33,8 @@ use crate::config::tokens::{Secret, Token};
 use crate::config::wait0::Invalidation;
 use crate::engine::{Engine, Pipeline, Purger, Reach, Services};
 use crate::objects::Objects;
-use crate::spans;
 use crate::warmup::Board;
+use crate::{refusal, spans};
 
 pub struct Settings {
     pub purge_allow: Networks,
@@ -123,7 +124,15 @@ fn reply(status: StatusCode, body: Value) -> Response {
     (status, [("cache-control", "no-store")], Json(body)).into_response()
 }
 
+/// Logs an API's error. A 404 is left out, because it is also the ordinary answer for a value or a page that is not stored.
+fn log_refusal(status: StatusCode, why: impl Display) {
+    if status.as_u16() >= 400 && status != StatusCode::NOT_FOUND {
+        refusal::log(status, format_args!("API call refused: {why}"));
+    }
+}
+
 /// The shape that wait0 and Dwaar share.
 fn error(status: StatusCode, message: &str) -> Response {
+    log_refusal(status, message);
     reply(status, serde_json::json!({"error": message}))
 }

@@ -1,11 +1,14 @@
 //! Responses that Pannier writes by itself, without the application.
 
+use std::fmt::Display;
+
 use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Response, StatusCode};
 use pannier_crds::url::Upstream;
 
 use crate::body::{self, Body};
 use crate::origin::OriginError;
+use crate::refusal;
 
 /// A response whose body is one line of text.
 pub fn text(status: StatusCode, message: &str) -> Response<Body> {
@@ -15,9 +18,16 @@ pub fn text(status: StatusCode, message: &str) -> Response<Body> {
     response
 }
 
-/// Logs why the application did not answer, and returns the 502 or 504 for the client.
+/// The answer to a request that Pannier refuses. The reason is in its body, and is also logged.
+pub fn refusal(status: StatusCode, why: impl Display) -> Response<Body> {
+    refusal::log(status, &why);
+    text(status, &format!("pannier: {why}"))
+}
+
+/// The 502 or 504 for a request that the application did not answer. Only the log has the address and the details.
 pub(super) fn unreachable(upstream: &Upstream, error: OriginError) -> Response<Body> {
-    let response = text(error.status(), "pannier: the application did not answer");
-    tracing::warn!(%upstream, "{:#}", anyhow::Error::new(error));
+    let status = error.status();
+    let response = text(status, &format!("pannier: {error}"));
+    refusal::log(status, format_args!("{upstream}: {:#}", anyhow::Error::new(error)));
     response
 }

@@ -41,6 +41,7 @@ pub fn routes() -> Router<Arc<Api>> {
 }
 
 fn text(status: StatusCode, message: impl std::fmt::Display) -> Response {
+    super::log_refusal(status, &message);
     (status, format!("{message}\n")).into_response()
 }
 
