@@ -6,11 +6,13 @@ use serde::{Deserialize, Serialize};
 
 use super::fields::{members, split_once, unquote};
 
-/// Those that say where the visitor sees the site.
-const ADDRESS_FIELDS: [&str; 15] = [
+/// Those that say where the visitor sees the site, and what stands in front of it.
+const ADDRESS_FIELDS: [&str; 16] = [
     "cf-visitor",
     "cloudfront-forwarded-proto",
     "front-end-https",
+    // An application that is told of a cache in front leaves parts of its pages to that cache, as ESI tags.
+    "surrogate-capability",
     "x-forwarded-host",
     "x-forwarded-port",
     "x-forwarded-prefix",
@@ -43,15 +45,34 @@ pub fn lines(request: &HeaderMap) -> Vec<Line<'_>> {
             lines.push((name.as_str(), value.as_bytes()));
         }
     }
-    let parameters = members(request, FORWARDED).flat_map(|hop| hop.split(|byte| *byte == b';'));
-    let is_client = |parameter: &[u8]| {
-        let name = split_once(parameter, b'=').0.trim_ascii();
-        name.eq_ignore_ascii_case(b"for") || name.eq_ignore_ascii_case(b"by")
-    };
-    lines.extend(parameters.filter(|parameter| !is_client(parameter)).map(|parameter| ("forwarded", parameter)));
+    add_forwarded(request, &mut lines);
     lines.extend(request.get(HOST).map(|host| ("host", host.as_bytes())));
     lines.sort_by_key(|(name, _)| *name);
     lines
+}
+
+/// Stands before the parameters of each hop in `Forwarded`, if there are several hops.
+pub const HOP: &[u8] = b",";
+
+fn add_forwarded<'a>(request: &'a HeaderMap, lines: &mut Vec<Line<'a>>) {
+    let says_more = |parameter: &&[u8]| !is_client_address(parameter);
+    let parameters = |hop: &'a [u8]| hop.split(|byte| *byte == b';').filter(says_more);
+    let hops = || members(request, FORWARDED);
+    if hops().flat_map(parameters).next().is_none() {
+        return;
+    }
+    // An application reads only the first hop, or only the last, so it matters in which hop a parameter stands.
+    let marker = hops().nth(1).map(|_| HOP);
+    lines.extend(hops().flat_map(|hop| marker.into_iter().chain(parameters(hop))).map(|line| ("forwarded", line)));
+}
+
+/// Whether a parameter of `Forwarded` is a `for` or a `by` with nothing but an address in it (RFC 7239 6). A lax parser
+/// could find a host in any other text, such as `for=_host=other.test`.
+fn is_client_address(parameter: &[u8]) -> bool {
+    let (name, value) = split_once(parameter.trim_ascii(), b'=');
+    let is_of_address = |byte: &u8| byte.is_ascii_alphanumeric() || b".:_-[]".contains(byte);
+    (name.eq_ignore_ascii_case(b"for") || name.eq_ignore_ascii_case(b"by"))
+        && value.is_some_and(|value| unquote(value).iter().all(is_of_address))
 }
 
 pub fn is_address(name: &str) -> bool {
@@ -89,6 +110,7 @@ impl Canonical {
             ("x-scheme" | "cloudfront-forwarded-proto", _) => is_scheme(value),
             ("cf-visitor", _) => value.split(|byte| *byte == b'"').any(is_scheme),
             ("x-forwarded-ssl" | "front-end-https", _) => is_scheme(if value == b"on" { b"https" } else { b"http" }),
+            ("forwarded", (HOP, None)) => true,
             ("forwarded", (b"host", Some(host))) => is_host(unquote(host)),
             ("forwarded", (b"proto", Some(scheme))) => is_scheme(unquote(scheme)),
             _ => false,

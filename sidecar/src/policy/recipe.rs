@@ -52,8 +52,12 @@ impl Recipe {
     ) -> Self {
         let mut fields = context::lines(request.headers);
         let is_ordinary = |line: &Line| context::is_address(line.0) || context::repeats_target(*line, request.target);
+        let is_spelled_as_uri = request.spelling.is_empty() || request.spelling.starts_with('/');
         // A credential may be in the key, but it is never written down.
-        if !fields.iter().all(is_ordinary) || keyed.iter().any(|(name, _)| is_credential(name.as_str())) {
+        if !fields.iter().all(is_ordinary)
+            || !is_spelled_as_uri
+            || keyed.iter().any(|(name, _)| is_credential(name.as_str()))
+        {
             return Self::Unrepeatable;
         }
         for name in REPEATABLE.iter().filter(|name| vary.contains(name) || (is_in_dimension && *name == USER_AGENT)) {
@@ -135,9 +139,14 @@ fn parse_lines(lines: &str) -> HeaderMap {
         Some((name.parse::<HeaderName>().ok()?, HeaderValue::from_bytes(value.as_bytes()).ok()?))
     };
     let mut headers: HeaderMap = lines.lines().filter_map(field).collect();
-    // Each parameter of `Forwarded` has a line of its own, but together they describe one hop.
-    let parameters: Vec<_> = headers.get_all(FORWARDED).iter().map(HeaderValue::as_bytes).collect();
-    if let Some(joined) = HeaderValue::from_bytes(&parameters.join(&b';')).ok().filter(|joined| !joined.is_empty()) {
+    // Each parameter of `Forwarded` has a line of its own. A hop starts with an address, so that no hop is empty.
+    let mut forwarded = Vec::new();
+    for parameter in headers.get_all(FORWARDED).iter().map(HeaderValue::as_bytes) {
+        let (separator, text) = if parameter == context::HOP { (b',', &b"for=unknown"[..]) } else { (b';', parameter) };
+        forwarded.extend(Some(separator).filter(|_| !forwarded.is_empty()));
+        forwarded.extend(text);
+    }
+    if let Some(joined) = HeaderValue::from_bytes(&forwarded).ok().filter(|joined| !joined.is_empty()) {
         headers.insert(FORWARDED, joined);
     }
     headers
@@ -190,7 +199,7 @@ mod tests {
     #[test]
     fn a_recipe_selects_the_same_variant_and_holds_no_secret() {
         let request = headers(
-            "host: a.test:1\nx-forwarded-proto: https\nforwarded: for=1.1.1.1;proto=https;host=a\naccept-language: de\n\
+            "host: a.test:1\nx-forwarded-proto: https\nforwarded: for=2.2.2.2, for=1.1.1.1;proto=https;host=a\naccept-language: de\n\
              cookie: secret\nx-token: secret\nuser-agent: secret",
         );
         let request = VariantSelector::of(&request);

@@ -2,63 +2,73 @@
 
 use std::borrow::Cow;
 
-use http::header::{ACCEPT, AUTHORIZATION, IF_MATCH, IF_UNMODIFIED_SINCE, UPGRADE};
-use http::{HeaderMap, HeaderName, Method, request};
+use http::header::{
+    ACCEPT, ACCEPT_ENCODING, ACCEPT_LANGUAGE, AUTHORIZATION, CACHE_CONTROL, COOKIE, HOST, IF_MATCH,
+    IF_UNMODIFIED_SINCE, PROXY_AUTHORIZATION, REFERER, UPGRADE, UPGRADE_INSECURE_REQUESTS, USER_AGENT,
+};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, request};
 use pannier_crds::route::Rule;
 use pannier_crds::url::Url;
 
 use super::cache_control::Directives;
 use super::clean::Cleaner;
 use super::cookies::CookieRules;
-use super::fields::{is_event_stream, is_same_name, members};
+use super::fields::{is_event_stream, is_same_name, members, split_once};
 use super::key::MAX_TARGET;
 use super::patterns::NamePatterns;
 use super::spelling;
 
 /// Headers that say who is asking, from API clients and from authenticating proxies. One that ends in `-` is a prefix.
-const CREDENTIALS: [&str; 32] = [
+const CREDENTIALS: [&str; 43] = [
     "api-key",
-    "apikey",
     "cf-access-",
+    "dpop",
+    "oidc-claim-",
     "ocp-apim-subscription-key",
-    "private-token",
     "remote-email",
+    "remote-groups",
+    "remote-name",
     "remote-user",
+    "signature",
     "ssl-client-",
     "tailscale-user-",
-    "x-access-token",
+    "token",
+    "x-amzn-mtls-",
     "x-amzn-oidc-",
-    "x-api-key",
-    "x-api-token",
-    "x-apikey",
+    "x-auth",
     "x-auth-",
     "x-authentik-",
     "x-authenticated-",
-    "x-authorization",
+    "x-client-dn",
     "x-consumer-",
-    "x-forwarded-access-token",
-    "x-forwarded-client-cert",
     "x-forwarded-email",
+    "x-forwarded-groups",
     "x-forwarded-preferred-username",
     "x-forwarded-user",
+    "x-functions-key",
     "x-goog-",
+    "x-hasura-",
+    "x-jwt-",
     "x-ms-client-principal",
+    "x-ms-client-principal-",
+    "x-ms-token-",
     "x-pomerium-",
+    "x-remote-group",
     "x-remote-user",
+    "x-session",
     "x-session-",
+    "x-ssl-cert",
+    "x-ssl-client-",
     "x-user",
     "x-user-",
+    "x-userinfo",
     "x-webauth-",
 ];
 
-/// A bit for each first letter among those.
-const INITIALS: u128 = {
-    let (mut bits, mut index) = (0, 0);
-    while index < CREDENTIALS.len() {
-        (bits, index) = (bits | 1 << CREDENTIALS[index].as_bytes()[0], index + 1);
-    }
-    bits
-};
+/// Any header whose name ends like this is a credential too, such as `Proxy-Authorization` or `Private-Token`.
+const CREDENTIAL_ENDINGS: [&str; 6] = ["-api-key", "apikey", "-authorization", "-jwt", "-secret", "-token"];
+/// So is any header whose name has this in it, such as `Client-Cert` (RFC 9440) or `X-Forwarded-Client-Cert`.
+const CERTIFICATE_WORDS: [&str; 2] = ["client-cert", "clientcert"];
 
 /// Why a request goes to the application without a look at the cache.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -69,6 +79,8 @@ pub enum Bypass {
     Header,
     Query,
     Method,
+    /// The request signs in its connection, or comes on a connection that has signed in.
+    Connection,
     /// An upgrade or an event stream.
     Stream,
     /// A GET with a body, or with a precondition that only the origin can judge.
@@ -87,6 +99,7 @@ impl Bypass {
             Self::Header => "header",
             Self::Query => "query",
             Self::Method => "method",
+            Self::Connection => "connection",
             Self::Stream => "stream",
             Self::Request => "request",
             Self::Url => "url",
@@ -124,6 +137,8 @@ impl BypassRules {
             Some(Bypass::Header)
         } else if self.has_listed_parameter(&url.query) {
             Some(Bypass::Query)
+        } else if signs_in_connection(headers) {
+            Some(Bypass::Connection)
         } else if headers.contains_key(UPGRADE) || members(headers, ACCEPT).any(is_event_stream) {
             Some(Bypass::Stream)
         } else if has_body || [IF_MATCH, IF_UNMODIFIED_SINCE].iter().any(|name| headers.contains_key(name)) {
@@ -168,7 +183,8 @@ impl RequestFacts {
         let is_authorized = headers.contains_key(AUTHORIZATION);
         let cookies_matter = has_unknown_cookies && !cleaner.cookies.tolerates_unknown();
         // A credential that is in the key gives its holder a copy of their own.
-        let has_credential = || headers.keys().any(|name| is_credential(name.as_str()) && !cleaner.is_keyed(name));
+        let has_credential =
+            || headers.keys().any(|name| !is_everyday(name) && is_credential(name.as_str()) && !cleaner.is_keyed(name));
         let is_personal = is_authorized || cookies_matter || has_credential();
         Self { directives, is_authorized, is_personal }
     }
@@ -186,14 +202,43 @@ impl RequestFacts {
 
 /// Whether the header says who is asking.
 pub fn is_credential(name: &str) -> bool {
-    // Every request has this one.
-    if name == "x-forwarded-for" || name.bytes().next().is_none_or(|first| INITIALS >> (first % 128) & 1 == 0) {
+    // Most of a browser's headers are settled here. A CSRF token comes with a cookie, and that cookie's kind decides.
+    if matches!(name, "x-forwarded-for" | "x-forwarded-proto" | "x-csrf-token" | "x-xsrf-token")
+        || name.starts_with("sec-")
+    {
         return false;
     }
     // CGI-style servers read `_` as `-`.
     let name = if name.contains('_') { name.replace('_', "-").into() } else { Cow::Borrowed(name) };
     let matches = |known: &&str| if known.ends_with('-') { name.starts_with(known) } else { name == *known };
     CREDENTIALS.iter().any(matches)
+        || CREDENTIAL_ENDINGS.iter().any(|ending| name.ends_with(ending))
+        || CERTIFICATE_WORDS.iter().any(|word| name.contains(word))
+}
+
+/// Whether the header is one that browsers send with every request, and that says nothing of who is asking.
+fn is_everyday(name: &HeaderName) -> bool {
+    matches!(
+        *name,
+        HOST | ACCEPT
+            | ACCEPT_ENCODING
+            | ACCEPT_LANGUAGE
+            | USER_AGENT
+            | REFERER
+            | COOKIE
+            | CACHE_CONTROL
+            | UPGRADE_INSECURE_REQUESTS
+    )
+}
+
+/// Whether the request uses a scheme that signs in its connection. The application then takes the later requests on that
+/// connection for the same user's, although they have no credentials (RFC 4559 6).
+pub fn signs_in_connection(headers: &HeaderMap) -> bool {
+    let is_for_connection = |line: &HeaderValue| {
+        let scheme = split_once(line.as_bytes(), b' ').0;
+        ["ntlm", "negotiate", "nego2", "kerberos"].iter().any(|known| scheme.eq_ignore_ascii_case(known.as_bytes()))
+    };
+    [AUTHORIZATION, PROXY_AUTHORIZATION].into_iter().any(|name| headers.get_all(name).iter().any(is_for_connection))
 }
 
 #[cfg(test)]
@@ -231,6 +276,13 @@ mod tests {
         }
         assert!(!facts("X-API-Key: 1", &rule("{headers: {key: [X-API-Key]}}")).is_personal);
         assert!(CREDENTIALS.into_iter().all(is_credential));
+        let by_pattern = "apikey private-token proxy-authorization x-access-token x-api-key x-api-token x-apikey x-authorization \
+                          x-forwarded-access-token x-forwarded-client-cert client-cert client-cert-chain x-arr-clientcert \
+                          x-vault-token x_amz_security_token x-forwarded-tls-client-cert-info";
+        for name in by_pattern.split_whitespace() {
+            assert!(facts(&format!("{name}: 1"), &naming).is_personal, "{name}");
+        }
+        assert!(!facts("x-csrf-token: 1\nx-request-id: 1\nsec-fetch-user: ?1\npriority: u=0", &naming).is_personal);
         assert!(facts("cookie: theme=dark", &Rule::default()).is_personal);
         assert!(!facts("cookie: theme=dark\nuser-agent: x", &naming).is_personal);
     }

@@ -4,11 +4,11 @@
 //! false one spoils only its own variant.
 
 use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, CONTENT_ENCODING, USER_AGENT, VARY};
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::coding::Coding;
 use super::context::{self, Canonical};
-use super::fields::{is_trace, members};
+use super::fields::{is_same_name, is_trace, members};
 
 /// The most variants kept for one URL; the oldest gives way.
 pub const MAX_VARIANTS: usize = 32;
@@ -56,6 +56,7 @@ pub struct VariantSelector<'a> {
     /// The path and the query.
     pub target: &'a str,
     /// The target as it was spelled, if that is not its normal form; an application may route the two differently.
+    /// It does not start with `/` if it stands for a target that a `Uri` cannot hold.
     pub spelling: &'a str,
     /// The key has the request's dimension, which stands for its `User-Agent`.
     pub is_classified: bool,
@@ -160,7 +161,7 @@ impl<'a> VariantSelector<'a> {
             text.push(b'\n');
             text.extend(name.as_bytes());
             text.push(b'=');
-            text.extend(value.iter().map(|byte| if name == "host" { byte.to_ascii_lowercase() } else { *byte }));
+            text.extend(value);
         }
         for name in names {
             text.push(b'\n');
@@ -174,7 +175,24 @@ impl<'a> VariantSelector<'a> {
                 text.extend(self.normal_value(name));
             }
         }
+        for (name, value) in self.ambiguous_lines(names) {
+            text.extend([b"\n?", name.as_str().as_bytes(), b"=", value.as_bytes()].into_iter().flatten());
+        }
         digest(&text)
+    }
+
+    /// The header lines that an application may read in place of those that select a variant or a dimension. CGI-style
+    /// servers read `_` as `-`, and a dimension is chosen by the first `User-Agent` alone.
+    fn ambiguous_lines(self, names: &[HeaderName]) -> Vec<(&'a HeaderName, &'a HeaderValue)> {
+        if names.is_empty() && !self.is_classified {
+            return Vec::new();
+        }
+        let has_two_agents = self.is_classified && self.headers.get_all(USER_AGENT).iter().nth(1).is_some();
+        let is_alias = |name: &HeaderName| {
+            let selects = |selecting: &HeaderName| selecting != name && is_same_name(selecting, name);
+            name.as_str().contains('_') && (names.iter().any(selects) || (self.is_classified && selects(&USER_AGENT)))
+        };
+        self.headers.iter().filter(|(name, _)| is_alias(name) || (has_two_agents && *name == USER_AGENT)).collect()
     }
 
     fn normal_value(self, name: &HeaderName) -> Vec<u8> {
@@ -216,7 +234,8 @@ mod tests {
             ("accept-encoding", "accept-encoding: gzip, br", "accept-encoding: BR;q=1,gzip"),
             ("accept-language", "accept-language: en, de; q=0.5", "accept-language: EN,de;q=0.5"),
             ("", "forwarded: for=1.1.1.1;proto=https", "forwarded: for=2.2.2.2;proto=https"),
-            ("", "host: A.test\nx-forwarded-for: 1.1.1.1", "host: a.test"),
+            ("", "forwarded: for=\"[::1]:80\", for=_a;by=unknown", ""),
+            ("", "host: a.test\nx-forwarded-for: 1.1.1.1", "host: a.test"),
         ] {
             assert!(share(vary, first, second), "{first} / {second}");
         }
@@ -291,6 +310,12 @@ mod tests {
             ("", "x_forwarded_host: evil.test", ""),
             ("", "forwarded: for=1.1.1.1;host=evil.test", "forwarded: for=1.1.1.1"),
             ("", "host: a.test:1", "host: a.test"),
+            ("", "host: A.test", "host: a.test"),
+            ("", "forwarded: for=_host=evil.test", "forwarded: for=_a"),
+            ("", "forwarded: by=\"1.1.1.1 proto=http\"", ""),
+            ("", "forwarded: for=1.1.1.1, for=2.2.2.2;proto=https", "forwarded: for=2.2.2.2;proto=https"),
+            ("", "surrogate-capability: a=ESI/1.0", ""),
+            ("x-tenant", "x_tenant: evil", ""),
         ] {
             assert!(!share(vary, first, second), "{first} / {second}");
         }
