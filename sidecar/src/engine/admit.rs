@@ -5,13 +5,14 @@
 
 use std::sync::Arc;
 
-use http::{Uri, request};
+use http::request;
 use pannier_crds::url::{Upstream, Url};
 
 use super::request::{CacheRequest, Carries, Role};
 use crate::config::{Routes, Rule};
 use crate::policy::clean::Cleaned;
 use crate::policy::request::{Bypass, RequestFacts};
+use crate::policy::target::Verbatim;
 
 #[expect(clippy::large_enum_variant, reason = "a box would cost each hit an allocation")]
 pub enum Admission {
@@ -42,15 +43,20 @@ pub fn admit(routes: &Routes, url: &Url, mut message: request::Parts, has_body: 
     if let Some(why) = rule.bypass.check(&message, url, has_body, &rule.cleaner.cookies) {
         return bypassed(why, rule, message);
     }
+    if matches!(&role, Role::Visitor(caller) if caller.is_signed_in()) {
+        return bypassed(Bypass::Connection, rule, message);
+    }
 
+    drop_bare_question_mark(&mut message);
     let page = rule.keying.key(url);
     let keyed_query = if url.query.is_empty() { "" } else { page.query() };
+    let clean_target = clean_target(&message, url, keyed_query);
     let Some(Cleaned { withheld, has_unknown_cookies, copy }) =
-        rule.cleaner.clean(&mut message, Some(keyed_query).filter(|keyed| *keyed != url.query))
+        rule.cleaner.clean(&mut message, clean_target.as_deref())
     else {
         return bypassed(Bypass::Url, rule, message);
     };
-    let spelling = spelling(&message.uri, &url.path, keyed_query);
+    let spelling = spelling(&message, &url.path, keyed_query);
     let dimension = match &role {
         Role::Refresh(refreshing) => refreshing.dimension,
         _ => rule.site.classify(&message.headers),
@@ -70,14 +76,43 @@ fn bypassed(why: Bypass, rule: Arc<Rule>, message: request::Parts) -> Admission 
     Admission::Bypassed(Bypassed { why, upstream: rule.site.upstream.clone(), rule: Some(rule), message })
 }
 
-/// The cleaned `target` as the client spelled it. It is empty if that spelling is the normal `path` and `query`.
-fn spelling(target: &Uri, path: &str, query: &str) -> String {
-    let spelled_query = target.query().unwrap_or_default();
-    // The normal form differs in case only within escapes, and no application tells those apart.
-    if target.path().eq_ignore_ascii_case(path) && spelled_query.eq_ignore_ascii_case(query) {
+/// `/a?` is stored as `/a`, so the application is asked for `/a`. Its redirect from one to the other would be a loop.
+fn drop_bare_question_mark(message: &mut request::Parts) {
+    if message.uri.query() == Some("")
+        && let Ok(path) = message.uri.path().parse()
+    {
+        message.uri = path;
+    }
+}
+
+/// The target with which the page is fetched for the store, if that is not the request's own.
+///
+/// Every difference that the key leaves out either selects a variant, or is kept from the fetch that is stored. Otherwise
+/// an application that redirects `/%61` to `/a` would have that redirect stored as `/a`. The differences that are kept from
+/// the fetch are parameters outside the key, their order, and the case of escapes.
+fn clean_target(message: &request::Parts, url: &Url, keyed_query: &str) -> Option<String> {
+    let path = message.uri.path();
+    let query = message.uri.query();
+    if path == url.path && query.unwrap_or_default() == keyed_query {
+        return None;
+    }
+    let is_normal_path = path.eq_ignore_ascii_case(&url.path);
+    let is_normal_query = query.unwrap_or_default().eq_ignore_ascii_case(&url.query);
+    let is_variant = !(is_normal_path && is_normal_query) && keyed_query == url.query;
+    let path = if is_normal_path { &url.path } else { path };
+    (!is_variant).then(|| if keyed_query.is_empty() { path.to_owned() } else { format!("{path}?{keyed_query}") })
+}
+
+/// The cleaned request's target as the client spelled it. It is empty if that is the normal `path` and `query`.
+fn spelling(message: &request::Parts, path: &str, query: &str) -> String {
+    if let Some(verbatim) = Verbatim::of(message) {
+        return format!("verbatim {}", verbatim.sent.escape_ascii());
+    }
+    let spelled_query = message.uri.query().unwrap_or_default();
+    if message.uri.path() == path && spelled_query == query {
         return String::new();
     }
-    format!("{}?{spelled_query}", target.path())
+    format!("{}?{spelled_query}", message.uri.path())
 }
 
 #[cfg(test)]
@@ -122,6 +157,15 @@ mod tests {
         let routes = routes("{ignoreHost: true}");
         assert_eq!(cacheable(&routes, "/", "", visitor()).message.headers[HOST], "app");
         assert_eq!(cacheable(&routes, "/", "", Role::Peer { asked_at: 0 }).message.headers[HOST], "shop.test");
+    }
+
+    #[test]
+    fn a_difference_that_selects_no_variant_is_kept_from_the_stored_fetch() {
+        let request = cacheable(&routes("{}"), "/a%2f?b=%2f", "", visitor());
+        assert_eq!(request.message.uri, "/a%2F?b=%2F");
+        assert!(!request.is_clean() && request.as_sent().message.uri == "/a%2f?b=%2f");
+        assert_eq!(cacheable(&routes("{}"), "/a?", "", visitor()).message.uri, "/a");
+        assert!(cacheable(&routes("{}"), "/%61%2f?b=%2f", "", visitor()).is_clean());
     }
 
     #[test]

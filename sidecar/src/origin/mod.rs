@@ -7,6 +7,7 @@ mod load;
 mod pool;
 mod stream;
 mod upload;
+mod verbatim;
 
 use std::error::Error;
 use std::io;
@@ -16,23 +17,27 @@ use std::time::Duration;
 
 use futures_util::future::OptionFuture;
 use governor::{DefaultDirectRateLimiter, Quota};
-use http::header::{CONNECTION, DATE, EXPECT, Entry, HOST, HeaderName, TE, TRANSFER_ENCODING};
+use http::header::{CONNECTION, DATE, EXPECT, Entry, HOST, HeaderName, TE, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Uri, Version, request};
 use hyper::body::Body as _;
 use pannier_crds::url::Upstream;
 use tokio::sync::oneshot;
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 pub use self::caller::Caller;
 use self::connect::Connector;
 pub use self::grpc::is_grpc;
 use self::load::Load;
-use self::pool::{Driven, Pool};
+use self::pool::{Driven, Link, Pool};
 use self::upload::Upload;
 use crate::body::{self, Body};
 use crate::policy::coding;
 use crate::policy::fields::members;
+use crate::policy::request::signs_in_connection;
+use crate::policy::target::Verbatim;
 use crate::spans;
+use crate::transfer_coding::{TransferCoding, Unsupported};
 
 /// The most header fields in one message, and the most bytes in a response's head.
 pub const MAX_FIELDS: usize = 256;
@@ -52,16 +57,28 @@ pub struct Timeouts {
 
 #[derive(Debug, thiserror::Error)]
 pub enum OriginError {
-    #[error("no response within --header-timeout")]
+    #[error("the application did not answer within --header-timeout")]
     Timeout,
-    #[error("request failed")]
-    Failed(#[from] hyper::Error),
-    #[error("cannot connect")]
+    #[error("the application closed the connection without an answer")]
+    Failed(#[source] hyper::Error),
+    #[error("the application's response is not valid HTTP: {0}")]
+    Malformed(hyper::Error),
+    #[error("the application's response cannot be read: {0}")]
+    Coding(#[from] Unsupported),
+    #[error("the application switched protocols without being asked to")]
+    UnaskedSwitch,
+    #[error("cannot connect to the application")]
     Connect(#[source] Box<dyn Error + Send + Sync>),
-    #[error("gRPC request failed")]
+    #[error("the gRPC request to the application failed")]
     Grpc(#[source] Box<dyn Error + Send + Sync>),
     #[error("cannot forward this target")]
     Target(#[from] http::Error),
+}
+
+impl From<hyper::Error> for OriginError {
+    fn from(error: hyper::Error) -> Self {
+        if error.is_parse() { Self::Malformed(error) } else { Self::Failed(error) }
+    }
 }
 
 impl OriginError {
@@ -71,6 +88,15 @@ impl OriginError {
             causes.any(|cause| cause.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::TimedOut));
         if timed_out || matches!(self, Self::Timeout) { StatusCode::GATEWAY_TIMEOUT } else { StatusCode::BAD_GATEWAY }
     }
+}
+
+/// Who may use a connection to the application after one request.
+#[derive(Clone, Copy)]
+enum Reuse<'a> {
+    ByAnyone,
+    /// The client has signed the connection in, so the application takes every request on it for that client's (promise 3).
+    ByClient(&'a Caller),
+    Never,
 }
 
 pub struct Origin {
@@ -96,6 +122,7 @@ impl Origin {
         caller: Option<&Arc<Caller>>,
     ) -> Result<Response<Body>, OriginError> {
         coding::restore_etags(&mut head.headers);
+        let offers_upgrade = head.headers.contains_key(UPGRADE);
         let span = spans::client(&mut head, "origin", Some(to));
         // gRPC has deadlines of its own, and streams that are silent for hours.
         let (sent, idle) = match caller.filter(|_| is_grpc(head.version, &head.headers)) {
@@ -111,13 +138,25 @@ impl Origin {
         spans::record_status(&span, sent.as_ref().ok().map(Response::status), 400);
         let mut response = sent?;
         *response.version_mut() = Version::HTTP_11;
+        let is_switch = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+        if is_switch && !offers_upgrade {
+            return Err(OriginError::UnaskedSwitch);
+        }
+        let coding = TransferCoding::of(response.headers())?;
+        // These two say which protocol the connection now speaks, or which one the client would have to ask for.
+        let names_protocol = is_switch || response.status() == StatusCode::UPGRADE_REQUIRED;
+        let protocol = names_protocol.then(|| response.headers().get(UPGRADE).cloned()).flatten();
         remove_hop_by_hop(response.headers_mut());
+        response.headers_mut().extend(protocol.map(|protocol| (UPGRADE, protocol)));
         if !response.headers().contains_key(DATE)
             && let Ok(now) = httpdate::fmt_http_date(std::time::SystemTime::now()).parse()
         {
             response.headers_mut().insert(DATE, now);
         }
-        Ok(response.map(|body| body::received(body, idle)))
+        Ok(response.map(|body| match coding {
+            Some(coding) => coding.decode(body::received(body, idle)),
+            None => body::received(body, idle),
+        }))
     }
 
     /// The application may close a pooled connection just as a request sets out. A request that can have had no effect
@@ -129,6 +168,14 @@ impl Origin {
         body: Body,
         caller: Option<&Arc<Caller>>,
     ) -> Result<Response<Driven>, OriginError> {
+        let signs_in = signs_in_connection(&head.headers);
+        // The streams of an HTTP/2 connection may be different users', so none of them gets a connection to keep.
+        let owner = caller.filter(|caller| head.version != Version::HTTP_2 && (signs_in || caller.is_signed_in()));
+        let reuse = |may_use_pool: bool| match owner {
+            Some(owner) => Reuse::ByClient(owner),
+            None if may_use_pool && !signs_in => Reuse::ByAnyone,
+            None => Reuse::Never,
+        };
         let caller = caller.filter(|_| head.version == Version::HTTP_11);
         head.version = Version::HTTP_11;
         if head.uri.authority().is_some() {
@@ -141,10 +188,12 @@ impl Origin {
             head.headers.append(CONNECTION, HeaderValue::from_static("te"));
         }
         if !head.method.is_safe() || !body.is_end_stream() {
-            return Box::pin(self.attempt(to, self.fresh_quota.check().is_err(), head, body, caller)).await;
+            return Box::pin(self.attempt(to, reuse(self.fresh_quota.check().is_err()), head, body, caller)).await;
         }
-        match self.attempt(to, true, head.clone(), body, caller).await {
-            Err(OriginError::Failed(_)) => Box::pin(self.attempt(to, false, head, Body::default(), caller)).await,
+        match self.attempt(to, reuse(true), head.clone(), body, caller).await {
+            Err(OriginError::Failed(_)) => {
+                Box::pin(self.attempt(to, reuse(false), head, Body::default(), caller)).await
+            }
             response => response,
         }
     }
@@ -152,15 +201,22 @@ impl Origin {
     async fn attempt(
         &self,
         to: &Upstream,
-        is_pooled: bool,
+        reuse: Reuse<'_>,
         mut head: request::Parts,
         mut body: Body,
         caller: Option<&Arc<Caller>>,
     ) -> Result<Response<Driven>, OriginError> {
-        let link = match is_pooled.then(|| self.pool.take_idle(to)).flatten() {
-            Some(link) => link,
-            None => Box::pin(self.pool.connect(to, is_pooled)).await?,
+        let link = match reuse {
+            Reuse::ByAnyone => match self.pool.take_idle(to) {
+                Some(link) => link,
+                None => Box::pin(self.pool.connect(to, true)).await?,
+            },
+            Reuse::ByClient(owner) => Box::pin(self.link_of(owner, to)).await?,
+            Reuse::Never => Box::pin(self.pool.connect(to, false)).await?,
         };
+        if let Some(target) = Verbatim::of(&head) {
+            link.next_target.set(&head.method, target);
+        }
         let expects = head.headers.get(EXPECT).is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"100-continue"));
         let go_ahead = expects.then(CancellationToken::new);
         let mut upload_ended = None;
@@ -191,6 +247,19 @@ impl Origin {
             response = link.send(request) => Ok(response?),
             () = deadline => Err(OriginError::Timeout),
         }
+    }
+
+    /// The connection that belongs to this client alone, and that goes back to the client after the response.
+    async fn link_of(&self, owner: &Caller, to: &Upstream) -> Result<Box<Link>, OriginError> {
+        let (home, next) = oneshot::channel();
+        // The last response may have reached the client a moment before its connection is ready again.
+        let last = OptionFuture::from(owner.keep_link(next).map(|last| timeout(self.timeouts.connect, last))).await;
+        let last = last.and_then(|returned| returned.ok()?.ok()).and_then(|link| link.if_ready_for(to));
+        let link = match last {
+            Some(link) => link,
+            None => self.pool.connect(to, false).await?,
+        };
+        Ok(link.returning_to(home))
     }
 }
 

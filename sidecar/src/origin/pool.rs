@@ -18,9 +18,11 @@ use hyper::body::{Body as _, Frame, Incoming, SizeHint};
 use hyper::client::conn::http1::{Builder, SendRequest};
 use pannier_crds::url::Upstream;
 use parking_lot::Mutex;
+use tokio::sync::oneshot;
 use tower_service::Service;
 
 use super::connect::Connector;
+use super::verbatim::{NextTarget, Substituting};
 use super::{MAX_FIELDS, MAX_HEAD, OriginError};
 use crate::body::Body;
 
@@ -41,8 +43,15 @@ pub(super) struct Link {
     sender: SendRequest<Body>,
     /// `None` once the connection has ended. Its faults show in the response or the body.
     driver: Option<BoxFuture<'static, hyper::Result<()>>>,
-    /// Where it goes when it is ready for another request, if anywhere.
-    home: Weak<Pool>,
+    pub next_target: NextTarget,
+    home: Home,
+}
+
+/// Where a connection goes when it is ready for another request.
+enum Home {
+    Pool(Weak<Pool>),
+    Client(oneshot::Sender<Box<Link>>),
+    Nowhere,
 }
 
 impl Pool {
@@ -81,14 +90,38 @@ impl Pool {
         let connected = tokio::time::timeout(self.connect_timeout, self.connector.clone().call(address.build()?));
         let stream =
             connected.await.unwrap_or_else(|late| Err(io::Error::from(late).into())).map_err(OriginError::Connect)?;
-        let shaken = Builder::new().max_headers(MAX_FIELDS).max_buf_size(MAX_HEAD).handshake(stream);
-        let (sender, connection) = shaken.await?;
-        let home = if is_reused { Arc::downgrade(self) } else { Weak::new() };
-        Ok(Box::new(Link { to: to.clone(), sender, driver: Some(connection.with_upgrades().boxed()), home }))
+        let next_target = NextTarget::default();
+        let (sender, connection) = Builder::new()
+            .max_headers(MAX_FIELDS)
+            .max_buf_size(MAX_HEAD)
+            // These are the two faults that RFC 9112 5 has a proxy repair. A line that is invalid in another way is not
+            // skipped, since it could be the one that says `private`.
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .allow_spaces_after_header_name_in_responses(true)
+            .handshake(Substituting { stream, next: next_target.clone() })
+            .await?;
+        let home = if is_reused { Home::Pool(Arc::downgrade(self)) } else { Home::Nowhere };
+        Ok(Box::new(Link {
+            to: to.clone(),
+            sender,
+            driver: Some(connection.with_upgrades().boxed()),
+            next_target,
+            home,
+        }))
     }
 }
 
 impl Link {
+    pub fn if_ready_for(mut self: Box<Self>, to: &Upstream) -> Option<Box<Self>> {
+        (self.to == *to && self.is_ready()).then_some(self)
+    }
+
+    /// Has the connection go to one client after its next response, and to no one else.
+    pub fn returning_to(mut self: Box<Self>, client: oneshot::Sender<Box<Self>>) -> Box<Self> {
+        self.home = Home::Client(client);
+        self
+    }
+
     fn drive(&mut self, cx: &mut Context) {
         self.driver.take_if(|driver| driver.as_mut().poll(cx).is_ready());
     }
@@ -137,8 +170,17 @@ impl Link {
         });
     }
 
-    fn go_home(self: Box<Self>) {
-        let Some(pool) = self.home.upgrade() else { return };
+    fn go_home(mut self: Box<Self>) {
+        let pool = match &self.home {
+            Home::Pool(pool) => pool.upgrade(),
+            Home::Client(_) | Home::Nowhere => None,
+        };
+        let Some(pool) = pool else {
+            if let Home::Client(client) = std::mem::replace(&mut self.home, Home::Nowhere) {
+                let _ = client.send(self);
+            }
+            return;
+        };
         let mut idle = pool.idle.lock();
         if idle.len() < MAX_IDLE {
             idle.push((Instant::now(), self));

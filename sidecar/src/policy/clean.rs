@@ -44,7 +44,7 @@ impl Withheld {
         self.target.is_none() && self.fields.is_empty()
     }
 
-    /// Whether the query has lost parameters, or has been sorted.
+    /// Whether the target has been changed, such as by leaving out parameters or sorting them.
     pub fn has_target(&self) -> bool {
         self.target.is_some()
     }
@@ -81,12 +81,12 @@ impl Withheld {
         };
     }
 
-    /// Gives the request the query `keyed`, in place of the query that the visitor sent.
-    fn replace_query(&mut self, message: &mut request::Parts, keyed: &str) -> Option<()> {
-        let old_end = format!("?{}", message.uri.query()?);
-        let new_end = if keyed.is_empty() { String::new() } else { format!("?{keyed}") };
-        let target = format!("{}{new_end}", message.uri.path()).parse().ok()?;
-        self.target = Some(std::mem::replace(&mut message.uri, target));
+    /// Gives the request the target `new`, in place of the one that the visitor sent.
+    fn replace_target(&mut self, message: &mut request::Parts, new: &str) -> Option<()> {
+        let old = std::mem::replace(&mut message.uri, new.parse().ok()?);
+        let query_part = |target: &Uri| target.query().map(|query| format!("?{query}"));
+        let new_end = query_part(&message.uri).unwrap_or_default();
+        let Some(old_end) = query_part(self.target.insert(old)) else { return Some(()) };
 
         // An ingress repeats the target in a header such as `X-Forwarded-Uri`, from which an application may read it.
         let repeating = |(name, line): (&HeaderName, &HeaderValue)| {
@@ -112,9 +112,9 @@ impl Cleaner {
         }
     }
 
-    /// Removes the ignored cookies and headers from `message`, and reduces its `Accept-Language`. If its query is not
-    /// the one in its key, `keyed_query` replaces it. Returns `None` if no target can be made with that query.
-    pub fn clean(&self, message: &mut request::Parts, keyed_query: Option<&str>) -> Option<Cleaned> {
+    /// Removes the ignored cookies and headers from `message`, and reduces its `Accept-Language`. If its target is not
+    /// the one under which the page is stored, `clean_target` replaces it. Returns `None` if that is no valid target.
+    pub fn clean(&self, message: &mut request::Parts, clean_target: Option<&str>) -> Option<Cleaned> {
         let mut withheld = Withheld::default();
         if !self.ignored_headers.is_empty() {
             let is_ignored =
@@ -123,8 +123,8 @@ impl Cleaner {
                 withheld.replace(&mut message.headers, name, None);
             }
         }
-        if let Some(keyed_query) = keyed_query
-            && withheld.replace_query(message, keyed_query).is_none()
+        if let Some(clean_target) = clean_target
+            && withheld.replace_target(message, clean_target).is_none()
         {
             withheld.restore(message);
             return None;
@@ -189,7 +189,8 @@ impl Cleaner {
         }
         if !self.keyed_headers.is_empty() || !self.languages.is_empty() {
             let is_other_language = |name: &HeaderName, line: &HeaderValue| {
-                name == ACCEPT_LANGUAGE && self.languages.first().is_some_and(|fallback| line != fallback)
+                let differs = |fallback| name != ACCEPT_LANGUAGE || line != fallback;
+                is_same_name(name, &ACCEPT_LANGUAGE) && self.languages.first().is_some_and(differs)
             };
             let keyed = headers.iter().filter(|(name, line)| self.is_keyed(name) || is_other_language(name, line));
             lines.extend(keyed.map(|(name, line)| (name.clone(), line.clone())));
@@ -243,7 +244,7 @@ mod tests {
              x-forwarded-uri: /shop/p?id=1&utm=x\nx-other: /p?utm=y\nreferer: http://a/?id=1&utm=x",
         );
         let mut cleaned = sent.clone();
-        let found = Cleaner::new(&rule(RULE)).clean(&mut cleaned, Some("id=1")).unwrap();
+        let found = Cleaner::new(&rule(RULE)).clean(&mut cleaned, Some("/p?id=1")).unwrap();
         let expected = "cookie: currency=EUR; other=2\naccept-language: en\nx-forwarded-uri: /shop/p?id=1\n\
                         x-other: /p?utm=y\nreferer: http://a/?id=1&utm=x";
         assert_eq!(cleaned.uri, "/p?id=1");

@@ -23,6 +23,7 @@ pub mod slice;
 pub mod spelling;
 pub mod storable;
 pub mod tags;
+pub mod target;
 pub mod vary;
 
 #[cfg(test)]
