@@ -1,8 +1,8 @@
 //! One client's connection.
 //!
 //! An ordinary GET is answered [directly](super::direct), and hyper gets a [turn](super::turn) for each other request. So a
-//! hit costs little more than its two system calls, and an idle connection has no buffers. After an unusual request, hyper
-//! keeps the connection.
+//! hit costs little more than its two system calls, and an idle connection has no buffers. Each request line is seen here
+//! first, so that a target which hyper would refuse can be [repaired](crate::policy::target).
 
 use std::convert::Infallible;
 use std::future::poll_fn;
@@ -12,7 +12,7 @@ use std::task::{Poll, ready};
 
 use bytes::Buf;
 use http::header::CONNECTION;
-use http::{HeaderValue, Request, Response};
+use http::{HeaderValue, Request, Response, StatusCode};
 use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
@@ -23,11 +23,13 @@ use tokio::time::{Instant, sleep};
 use super::direct::{self, Answered};
 use super::glance::{Glance, glance};
 use super::socket::Socket;
-use super::turn::Part;
+use super::turn::{Extent, Part};
+use super::unreadable::Explaining;
 use super::{Proxy, Visitor};
 use crate::body::Body;
 use crate::engine::Admitted;
 use crate::origin::MAX_FIELDS;
+use crate::policy::target::{Verbatim, repair_request_line};
 
 /// Of a request. It is also how much of a response hyper queues for each client.
 const MAX_HEAD: usize = 128 << 10;
@@ -72,13 +74,13 @@ pub async fn serve(mut socket: Socket, visitor: Visitor, proxy: Arc<Proxy>) -> O
                 } else if let Some(admitted) = admitted {
                     socket = Box::pin(answer_admitted(socket, head, admitted, &visitor, &proxy)).await?;
                 } else {
-                    socket = Box::pin(take_turn(socket, Some((head as u64, body)), None, &visitor, &proxy)).await?;
+                    socket = Box::pin(hand_over(socket, Some((head as u64, body)), &visitor, &proxy)).await?;
                 }
             }
             _ if is_first && socket.unread.starts_with(PREFACE) => {
                 return Box::pin(serve_http2(socket, visitor, Arc::clone(&proxy))).await;
             }
-            _ => return Box::pin(take_turn(socket, None, None, &visitor, &proxy)).await.map(drop),
+            _ => socket = Box::pin(hand_over(socket, None, &visitor, &proxy)).await?,
         }
         (reads, is_first, answered_at) = (0, false, Instant::now());
     }
@@ -98,35 +100,73 @@ async fn answer_admitted(
         return Some(socket);
     };
     socket.unread = if socket.unread.is_empty() { text } else { [text, socket.unread.clone()].concat().into() };
-    Box::pin(take_turn(socket, Some((head as u64, 0)), Some(response), visitor, proxy)).await
+    let request = NextRequest { lengths: Some((head as u64, 0)), response: Some(response), verbatim: None };
+    Box::pin(take_turn(socket, request, visitor, proxy)).await
 }
 
-/// `lengths` are those of the request's head and body, unless the turn is for good. `response` is the request's, if it has
-/// one already. Gives the socket back if the turn is over.
-async fn take_turn(
-    socket: Socket,
+/// Leaves the next request to hyper, with its request line repaired if hyper would refuse that line.
+async fn hand_over(
+    mut socket: Socket,
     lengths: Option<(u64, u64)>,
-    response: Option<Response<Body>>,
     visitor: &Visitor,
     proxy: &Proxy,
 ) -> Option<Socket> {
-    let given = Mutex::new(response);
-    let turn = Arc::clone(&socket.turn);
-    turn.begin(lengths.map(|(head, body)| head + body));
-    let service = service_fn(|request: Request<Incoming>| async {
-        let watch = |body: Body| if body.is_end_stream() { body } else { Body::new(turn.watch(Part::Request, body)) };
-        let given = given.lock().take();
-        let mut response = match given {
-            Some(response) => response,
-            None => Box::pin(proxy.handle(visitor, proxy.receive(request).map(watch))).await,
+    let mut request = NextRequest { lengths, response: None, verbatim: None };
+    if let Some((repaired, verbatim)) = repair_request_line(&socket.unread) {
+        socket.unread = repaired;
+        request.verbatim = verbatim;
+        request.lengths = match glance(&socket.unread) {
+            Glance::Ordinary { head, body, .. } => Some((head as u64, body)),
+            _ => None,
         };
-        // An idle connection is left open: closing it could cross a request.
-        if proxy.draining.is_cancelled() && !response.headers().contains_key(CONNECTION) {
-            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-            turn.begin(None);
+    }
+    take_turn(socket, request, visitor, proxy).await
+}
+
+/// What is known of the request at the start of a turn.
+struct NextRequest {
+    /// The lengths of its head and its body.
+    lengths: Option<(u64, u64)>,
+    /// Its response, if it has one already.
+    response: Option<Response<Body>>,
+    /// Its target as it was sent, if that had to be escaped.
+    verbatim: Option<Verbatim>,
+}
+
+/// Has hyper answer one request. Gives the socket back if the turn is over, and the connection is not.
+async fn take_turn(socket: Socket, next: NextRequest, visitor: &Visitor, proxy: &Proxy) -> Option<Socket> {
+    let NextRequest { lengths, response, verbatim } = next;
+    let first = Mutex::new(Some((response, verbatim)));
+    let turn = Arc::clone(&socket.turn);
+    turn.begin(lengths.map_or(Extent::OneRequest, |(head, body)| Extent::Bytes(head + body)));
+    let service = service_fn(|mut request: Request<Incoming>| {
+        turn.note_request();
+        if request.body().is_end_stream() {
+            turn.note_request_ended();
         }
-        visitor.caller.interim_written().await;
-        Ok::<_, Infallible>(response.map(|body| turn.watch(Part::Response, body)))
+        let (given, verbatim) = first.lock().take().unwrap_or_default();
+        if let Some(verbatim) = verbatim {
+            request.extensions_mut().insert(verbatim);
+        }
+        let turn = &turn;
+        async move {
+            let watch =
+                |body: Body| if body.is_end_stream() { body } else { Body::new(turn.watch(Part::Request, body)) };
+            let mut response = match given {
+                Some(response) => response,
+                None => Box::pin(proxy.handle(visitor, proxy.receive(request).map(watch))).await,
+            };
+            if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+                turn.note_tunnel();
+            }
+            // An idle connection is left open: closing it could cross a request.
+            if proxy.draining.is_cancelled() && !response.headers().contains_key(CONNECTION) {
+                response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+                turn.keep_for_good();
+            }
+            visitor.caller.interim_written().await;
+            Ok::<_, Infallible>(response.map(|body| turn.watch(Part::Response, body)))
+        }
     });
     let mut builder = http1::Builder::new();
     let may_read_more = lengths.is_none_or(|(_, body)| body > 0);
@@ -136,28 +176,44 @@ async fn take_turn(
     if may_read_more {
         builder.max_headers(MAX_FIELDS);
     }
-    let mut served = builder.serve_connection(TokioIo::new(socket), service).with_upgrades();
-    if lengths.is_some() {
-        let is_answered = poll_fn(|cx| match Pin::new(&mut served).poll(cx) {
-            Poll::Ready(_) => Poll::Ready(false),
-            Poll::Pending if turn.is_answered() => Poll::Ready(true),
-            Poll::Pending => Poll::Pending,
-        });
-        is_answered.await.then_some(())?;
-        if turn.is_over() {
-            return Some(served.into_parts()?.io.into_inner());
+    let mut served = builder.serve_connection(TokioIo::new(Explaining::new(socket)), service).with_upgrades();
+
+    // The result is `None` while the connection goes on.
+    let first_response = poll_fn(|cx| match Pin::new(&mut served).poll(cx) {
+        Poll::Ready(ended) => Poll::Ready(Some(ended)),
+        Poll::Pending if turn.is_answered() => Poll::Ready(None),
+        Poll::Pending => Poll::Pending,
+    });
+    let mut ended = match lengths {
+        Some(_) => first_response.await,
+        // The request may never come whole, and a shutdown does not wait for that.
+        None => proxy.stop.run_until_cancelled(first_response).await.flatten(),
+    };
+    if ended.is_none() && turn.is_over() {
+        let parts = served.into_parts()?;
+        let mut socket = parts.io.into_inner().socket;
+        if !parts.read_buf.is_empty() {
+            socket.unread = [parts.read_buf, socket.unread.clone()].concat().into();
         }
-        turn.begin(None);
+        return Some(socket);
     }
-    if proxy.stop.run_until_cancelled(&mut served).await.is_none() {
-        Pin::new(&mut served).graceful_shutdown();
-        let _ = served.await;
+    if ended.is_none() {
+        turn.keep_for_good();
+        ended = proxy.stop.run_until_cancelled(&mut served).await;
+    }
+    match ended {
+        Some(Err(error)) => drop(served.into_parts()?.io.into_inner().explain(&error).await),
+        Some(Ok(())) => {}
+        None => {
+            Pin::new(&mut served).graceful_shutdown();
+            let _ = served.await;
+        }
     }
     None
 }
 
 async fn serve_http2(socket: Socket, visitor: Visitor, proxy: Arc<Proxy>) -> Option<()> {
-    socket.turn.begin(None);
+    socket.turn.begin(Extent::ForGood);
     let service = service_fn(|request| {
         let (proxy, visitor) = (Arc::clone(&proxy), visitor.clone());
         async move { Ok::<_, Infallible>(proxy.handle(&visitor, proxy.receive(request)).await) }

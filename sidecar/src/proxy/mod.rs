@@ -3,11 +3,14 @@
 mod connection;
 mod direct;
 mod glance;
+#[cfg(any(test, fuzzing))]
+pub mod glance_check;
 mod observed;
 pub mod server;
 mod socket;
 mod tunnel;
 mod turn;
+mod unreadable;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -15,7 +18,7 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::extract::ConnectInfo;
-use http::header::{CONNECTION, COOKIE, Entry, HOST, TE, UPGRADE};
+use http::header::{COOKIE, Entry, HOST, TE, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Version};
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Incoming};
@@ -31,8 +34,11 @@ use crate::engine::{Admitted, Outcome, Pipeline, local};
 use crate::origin::{Caller, has_hop_by_hop, is_grpc, remove_hop_by_hop};
 use crate::policy::cache_control::Directives;
 use crate::policy::fields::members;
+use crate::transfer_coding::TransferCoding;
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const NOT_A_FORWARD_PROXY: &str = "CONNECT is refused, since this is not a forward proxy. If this was a purge from \
+                                   MediaWiki, set its $wgInternalServer to an http:// address";
 
 pub struct Proxy {
     pub pipeline: Arc<Pipeline>,
@@ -107,9 +113,9 @@ impl Proxy {
 
     async fn answer(&self, visitor: &Visitor, mut request: Request<Body>) -> Response<Body> {
         let Visitor { address: client, caller, .. } = visitor;
-        let refuse = |status, why: &str| answered_locally(local::text(status, &format!("pannier: {why}")));
+        let refuse = |status, why: &str| answered_locally(local::refusal(status, why));
         if request.method() == Method::CONNECT {
-            return refuse(StatusCode::METHOD_NOT_ALLOWED, "this is not a forward proxy");
+            return refuse(StatusCode::METHOD_NOT_ALLOWED, NOT_A_FORWARD_PROXY);
         }
         if request.version() == Version::HTTP_10 {
             caller.is_http10.store(true, std::sync::atomic::Ordering::Relaxed);
@@ -130,26 +136,32 @@ impl Proxy {
             return from_api(Box::pin(methods::purge(&self.api, *client, url, &request.into_parts().0)).await);
         }
 
-        // Only WebSocket: after any other upgrade, such as h2c, requests would reach the application unseen.
-        let is_websocket =
-            request.headers().get(UPGRADE).is_some_and(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket"));
+        let coding = match TransferCoding::of(request.headers()) {
+            Ok(coding) => coding,
+            Err(why) => return refuse(StatusCode::NOT_IMPLEMENTED, &format!("cannot read the request: {why}")),
+        };
         let is_refresh = self.is_refresh(visitor, &request);
-        let upgrade = is_websocket.then(|| hyper::upgrade::on(&mut request));
+        let upgrade = tunnel::offered(&request).map(|protocols| (protocols, hyper::upgrade::on(&mut request)));
         prepare(request.version(), request.headers_mut(), visitor);
-        if is_websocket {
-            request.headers_mut().extend(upgrade_fields());
+        if let Some((protocols, _)) = &upgrade {
+            tunnel::add_fields(request.headers_mut(), protocols.clone());
         }
 
         let (message, body) = request.into_parts();
+        let body = match coding {
+            Some(coding) => coding.decode(body),
+            None => body,
+        };
         let admitted = self.pipeline.admit(url, message, !body.is_end_stream(), caller);
         if is_refresh {
             Box::pin(self.pipeline.refresh_for_visitors(&admitted)).await;
         }
         let mut response = self.pipeline.answer(admitted, body, caller).await;
-        if let Some(upgrade) = upgrade.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {
-            let tunnel = tunnel::join(upgrade, hyper::upgrade::on(&mut response));
+        if let Some((offered, client)) = upgrade.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {
+            let tunnel = tunnel::join(client, hyper::upgrade::on(&mut response));
             tokio::spawn(self.stop.clone().run_until_cancelled_owned(tunnel));
-            response.headers_mut().extend(upgrade_fields());
+            let chosen = response.headers_mut().remove(UPGRADE).unwrap_or(offered);
+            tunnel::add_fields(response.headers_mut(), chosen);
         }
         response
     }
@@ -192,10 +204,6 @@ fn prepare(version: Version, headers: &mut HeaderMap, visitor: &Visitor) {
             }
         }
     }
-}
-
-fn upgrade_fields() -> [(HeaderName, HeaderValue); 2] {
-    [(CONNECTION, HeaderValue::from_static("upgrade")), (UPGRADE, HeaderValue::from_static("websocket"))]
 }
 
 /// The request's URL. An absolute target replaces `Host` (RFC 9112 3.2.2), so the key and the application agree.
