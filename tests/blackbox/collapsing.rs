@@ -51,6 +51,25 @@ async fn waiters_share_a_fetch_or_a_revalidation_whose_client_left_before_its_he
 }
 
 #[tokio::test]
+async fn a_response_that_is_stale_on_arrival_answers_everyone_who_waited_for_it_and_nobody_else() {
+    let (origin, cache) = start("", "").await;
+    // The `Age` stands for the time that a slow application took.
+    for (status, requests) in [(200, 1), (304, 3)] {
+        origin.respond_with(&format!("status: {status}\ncache-control: max-age=1\nage: 2\netag: \"v\""));
+        let hold = origin.hold(Stage::Head);
+        let waiters = join_all((0..20).map(|_| ask(cache.proxy, ""))).await;
+        cache.until_waiting(19).await;
+        hold.release.send(()).unwrap();
+        for mut waiter in waiters {
+            read_until(&mut waiter, "render ").await;
+        }
+        assert_eq!(origin.requests(), requests);
+        cache.proxy.get("/", "").await;
+        assert_eq!(origin.requests(), requests + 1);
+    }
+}
+
+#[tokio::test]
 async fn a_client_that_does_not_read_holds_up_no_other() {
     let (origin, cache) = start(FRESH, "--memory 16Mi").await;
     for query in ["", "chunked"] {

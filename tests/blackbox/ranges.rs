@@ -116,10 +116,57 @@ async fn ranges_that_cannot_be_stored_pass_through_as_they_are() {
 }
 
 #[tokio::test]
-async fn a_cold_range_of_an_application_without_ranges_stores_the_page() {
-    let (_origin, cache) = start(V1, "").await;
-    assert_eq!(cache.proxy.get("/", "range: bytes=0-1").await, "miss render 1");
-    assert_eq!(cache.proxy.get("/", "range: bytes=0-1").await, "hit re");
+async fn an_application_without_ranges_gives_the_same_part_on_a_miss_as_on_a_hit() {
+    let (origin, cache) = start("", "").await;
+    for (path, script) in [("/sized", V1), ("/unsized", "transfer-encoding: chunked"), ("/no-validator", FRESH)] {
+        origin.serve(path, script, "0123456789");
+        for (range, status, body) in [("0-1", 206, "01"), ("-3", 206, "789"), ("10-", 416, "pannier: no such range\n")]
+        {
+            cache.proxy.purge(path, "hard").await;
+            for outcome in ["miss", "hit"] {
+                let reply = cache.proxy.send("GET", path, &format!("range: bytes={range}")).await;
+                assert_eq!((reply.status, reply.brief()), (status, format!("{outcome} {body}")), "{path} {range}");
+            }
+        }
+        assert_eq!(origin.requests_for(path), 3);
+    }
+}
+
+#[tokio::test]
+async fn a_file_whose_slices_are_all_stored_answers_get_and_head() {
+    let (origin, cache) = start(V1, "").await;
+    let size = 2 * MIB + 5;
+    let path = format!("/bytes/{size}");
+    let response = cache.proxy.open("GET", &path, "range: bytes=0-").await;
+    assert_eq!(read_pattern(response.into_body(), 0).await, Ok(size));
+    cache.settle().await;
+    assert_eq!(origin.requests(), 3);
+
+    let (head, body) = cache.proxy.open("GET", &path, "").await.into_parts();
+    assert_eq!((head.status.as_u16(), read_pattern(body, 0).await), (200, Ok(size)));
+    let reply = cache.proxy.send("HEAD", &path, "").await;
+    assert_eq!(
+        (reply.status, reply.header("content-length"), reply.header("x-wait0")),
+        (200, &*size.to_string(), "hit")
+    );
+    assert_eq!(cache.proxy.send("GET", &path, "if-none-match: \"1\"").await.status, 304);
+    assert_eq!(origin.requests(), 3);
+}
+
+#[tokio::test]
+async fn one_part_that_cannot_be_stored_does_not_keep_later_parts_out() {
+    for is_purged in [false, true] {
+        let (origin, cache) = start("etag: \"1\"\ncache-control: no-store", "").await;
+        assert_eq!(fetch_range(cache.proxy, 0, 1, 0).await, "bypass");
+        origin.respond_with(V1);
+        if is_purged {
+            cache.proxy.purge(&format!("/bytes/{HUGE}"), "hard").await;
+        } else {
+            assert_eq!(fetch_range(cache.proxy, 0, 1, 0).await, "bypass");
+        }
+        assert_eq!(fetch_range(cache.proxy, 0, 1, 0).await, "miss");
+        assert_eq!(fetch_range(cache.proxy, 0, 1, 0).await, "hit");
+    }
 }
 
 #[tokio::test]

@@ -15,8 +15,9 @@ use super::lookup::Lookup;
 use super::report::Outcome;
 use super::request::CacheRequest;
 use super::source::{Page, Sourced};
+use crate::policy::head::Head;
 use crate::policy::storable::is_live;
-use crate::store::{Store, Verdict};
+use crate::store::{Found, Store, Verdict};
 use crate::{clock, metrics};
 
 /// How many fetches a request waits for, when each turns out not to be clean, to be of another variant, or to be
@@ -86,7 +87,7 @@ impl Collapser {
             if !may_wait || self.flights.is_unshared(&id) {
                 break;
             }
-            match self.flights.board(id.clone(), lookup.ticket, |flight| self.is_current(request, flight)) {
+            match self.flights.board(id.clone(), lookup.ticket, |flight| self.is_worth_joining(request, flight)) {
                 Boarding::Leads(_) if self.was_just_stored(request) => {}
                 Boarding::Leads(permit) => return self.lead(request, lookup, permit).await,
                 Boarding::Waits(flight) => match self.wait(request, &mut lookup, &id, flight).await {
@@ -113,32 +114,38 @@ impl Collapser {
             self.flights.set_unshared(id, true);
             return AfterWait::FetchAlone;
         };
-        match result {
-            Some(FetchResult::Filling(head, feed)) => {
-                if !request.selector().matches(&head.variant) {
-                    AfterWait::WaitForVariant(FlightId::new(request, &head.variant.names))
-                } else if !self.is_current(request, &flight) {
-                    AfterWait::LookAgain
-                } else if request.can_use(&head) && !is_live(&head, feed.length(), clock::now()) {
-                    let outcome = Outcome::Collapsed(lookup.why_forward(request));
-                    AfterWait::Answer(Sourced::cached(Page::joined(head, &feed), outcome))
-                } else {
-                    AfterWait::FetchAlone
-                }
-            }
+        let page = match result {
+            Some(FetchResult::Filling(head, feed)) => Page::joined(head, &feed),
+            Some(FetchResult::Renewed(entry, body)) => Page::stored(Found { entry, body, from_disk: false }),
             Some(FetchResult::Failed(status)) => {
-                lookup.fall_back(&self.store, request, status).map_or(AfterWait::FetchAlone, AfterWait::Answer)
+                return lookup.fall_back(&self.store, request, status).map_or(AfterWait::FetchAlone, AfterWait::Answer);
             }
-            Some(FetchResult::Unshared) => AfterWait::FetchAlone,
-            Some(FetchResult::Renewed | FetchResult::Promising) | None => AfterWait::LookAgain,
+            Some(FetchResult::Unshared) => return AfterWait::FetchAlone,
+            Some(FetchResult::Promising) | None => return AfterWait::LookAgain,
+        };
+        if !request.selector().matches(&page.head.variant) {
+            AfterWait::WaitForVariant(FlightId::new(request, &page.head.variant.names))
+        } else if !self.is_current(request, &flight) {
+            AfterWait::LookAgain
+        } else if request.can_use_after_waiting(&page.head) && !is_live(&page.head, page.length, clock::now()) {
+            AfterWait::Answer(Sourced::cached(page, Outcome::Collapsed(lookup.why_forward(request))))
+        } else {
+            AfterWait::FetchAlone
         }
+    }
+
+    /// Whether the request can hope for the flight's response. Once the headers have come, a response that is no longer
+    /// fresh is only for those who waited for it, so a later request leads a new flight.
+    fn is_worth_joining(&self, request: &CacheRequest, flight: &Flight) -> bool {
+        let result = flight.result_so_far();
+        let is_too_old = |head: &Head| request.can_use_after_waiting(head) && !request.can_use(head);
+        !result.as_ref().and_then(FetchResult::head).is_some_and(is_too_old) && self.is_current(request, flight)
     }
 
     /// Whether no purge has overtaken the flight (promise 1). A purge by tag shows only once the headers have come.
     fn is_current(&self, request: &CacheRequest, flight: &Flight) -> bool {
         let result = flight.result_so_far();
-        let head = if let Some(FetchResult::Filling(head, _)) = &result { Some(&**head) } else { None };
-        self.store.judge(flight.ticket, &request.key, head) == Verdict::Clear
+        self.store.judge(flight.ticket, &request.key, result.as_ref().and_then(FetchResult::head)) == Verdict::Clear
     }
 
     /// Whether another request's flight has come and gone since this request's lookup.
@@ -169,7 +176,7 @@ impl Collapser {
             }
         });
         answer.await.unwrap_or_else(|_| {
-            Sourced::unstored(local::text(StatusCode::BAD_GATEWAY, "pannier: the fetch failed"), Outcome::Unreachable)
+            Sourced::unstored(local::refusal(StatusCode::BAD_GATEWAY, "the fetch failed"), Outcome::Unreachable)
         })
     }
 }

@@ -17,7 +17,7 @@ use super::request::CacheRequest;
 use crate::policy::head::Head;
 use crate::policy::key::Key;
 use crate::policy::vary::Digest;
-use crate::store::{Feed, Store, Ticket};
+use crate::store::{Entry, Feed, Opened, Store, Ticket};
 
 /// How many fetches may go on waiting for their headers after every client has left.
 const MAX_DESERTED: usize = 16;
@@ -51,14 +51,25 @@ impl FlightId {
 pub enum FetchResult {
     /// The response is being stored, and others can read it as it arrives.
     Filling(Arc<Head>, Feed),
-    /// A 304 has made the stored response fresh again.
-    Renewed,
+    /// A 304 has confirmed the stored response.
+    Renewed(Arc<Entry>, Opened),
     /// The page can be shared, but this fetch was not clean. One of the waiting requests leads a clean fetch.
     Promising,
     /// The application failed, with this status if it answered at all.
     Failed(Option<StatusCode>),
     /// The response is only for the request that fetched it.
     Unshared,
+}
+
+impl FetchResult {
+    /// The head of the response that waiting requests can have.
+    pub fn head(&self) -> Option<&Head> {
+        match self {
+            Self::Filling(head, _) => Some(head),
+            Self::Renewed(entry, _) => Some(&entry.head),
+            Self::Promising | Self::Failed(_) | Self::Unshared => None,
+        }
+    }
 }
 
 /// A waiting request's view of a fetch.
@@ -232,7 +243,7 @@ mod tests {
     async fn an_unshared_fetch_is_remembered_through_a_failure_until_a_fetch_is_shared() {
         let (flights, id, _) = table().await;
         for (result, expected) in
-            [(FetchResult::Unshared, true), (FetchResult::Failed(None), true), (FetchResult::Renewed, false)]
+            [(FetchResult::Unshared, true), (FetchResult::Failed(None), true), (FetchResult::Promising, false)]
         {
             flights.solo(Some(id.clone())).finish(result);
             assert_eq!(flights.is_unshared(&id), expected);

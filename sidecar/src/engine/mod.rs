@@ -27,6 +27,7 @@ mod resume;
 mod shareable;
 mod slices;
 mod source;
+mod unsliceable;
 
 use std::sync::Arc;
 
@@ -94,7 +95,7 @@ pub fn start(services: &Services, journal: Journal, outbox: Option<Arc<Outbox>>)
         shareable: shareable.clone(),
         keeper,
     });
-    let collapser = Collapser { store: store.clone(), flights: flights.clone(), fetcher: fetcher.clone() };
+    let collapser = Collapser { store: store.clone(), flights, fetcher: fetcher.clone() };
     let refresher = Arc::new(Refresher {
         routing: routing.clone(),
         store: store.clone(),
@@ -107,7 +108,8 @@ pub fn start(services: &Services, journal: Journal, outbox: Option<Arc<Outbox>>)
     });
     let slicer = Arc::new(Slicer {
         store: store.clone(),
-        flights,
+        unsliceable: Default::default(),
+        has_sliced: false.into(),
         shareable: shareable.clone(),
         collapser: collapser.clone(),
         refresher: refresher.clone(),

@@ -14,6 +14,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use http::header::RANGE;
 use http::{Response, StatusCode, request};
 use pannier_crds::url::Url;
 
@@ -135,11 +136,14 @@ impl Pipeline {
         if let Some(sourced) = lookup.answer_without_fetch(request) {
             return sourced;
         }
-        if lookup.found.is_none()
-            && let Some(sourced) = Box::pin(self.slicer.answer_range(request)).await
-        {
-            return sourced;
+        let sliced = if lookup.found.is_none() { self.slicer.answer(request).await } else { None };
+        let mut sourced = match sliced {
+            Some(sourced) => sourced,
+            None => Box::pin(self.collapser.fetch_or_wait(request, lookup)).await,
+        };
+        if request.may_fill() && request.message.headers.contains_key(RANGE) {
+            Box::pin(self.slicer.after_fetch(request, &mut sourced)).await;
         }
-        Box::pin(self.collapser.fetch_or_wait(request, lookup)).await
+        sourced
     }
 }

@@ -10,6 +10,7 @@ use super::shareable::PageId;
 use crate::clock::{self, Millis};
 use crate::config::Rule;
 use crate::origin::Caller;
+use crate::policy::cache_control::Directives;
 use crate::policy::clean::Withheld;
 use crate::policy::freshness::{Standing, may_share};
 use crate::policy::head::{Cause, Head};
@@ -176,17 +177,26 @@ impl CacheRequest {
         self.may_fill() && !self.message.headers.contains_key(RANGE)
     }
 
-    /// Whether this request can be answered with a response that has just been fetched for another request.
+    /// Whether this request can be answered with a response that is arriving for another request, or has just been stored.
     pub fn can_use(&self, head: &Head) -> bool {
-        self.suits(head, &self.facts)
+        self.may_have(head) && Standing::new(head, None, &self.facts, &self.rule.supplied, clock::now()).is_servable()
     }
 
-    /// Whether a request like this one, but with no cache directives of its own, could be answered with the response.
+    /// Whether this request, which was already waiting when the response came, can be answered with the response. That
+    /// holds even if the fetch took longer than the page lives, since a fetch of its own would give nothing newer.
+    pub fn can_use_after_waiting(&self, head: &Head) -> bool {
+        let Directives { max_age, min_fresh, .. } = self.facts.directives;
+        self.can_use(head) || (max_age.or(min_fresh).is_none() && self.may_have(head) && self.has_lifetime(head))
+    }
+
+    /// Whether requests like this one, but with no cache directives of their own, could wait for the response and use it.
     pub fn others_can_use(&self, head: &Head) -> bool {
-        self.suits(head, &self.facts.without_directives())
+        let facts = self.facts.without_directives();
+        let standing = Standing::new(head, None, &facts, &self.rule.supplied, clock::now());
+        self.may_have(head) && (self.has_lifetime(head) || standing.is_servable())
     }
 
-    fn suits(&self, head: &Head, facts: &RequestFacts) -> bool {
-        self.may_have(head) && Standing::new(head, None, facts, &self.rule.supplied, clock::now()).is_servable()
+    fn has_lifetime(&self, head: &Head) -> bool {
+        self.rule.supplied.lifetime(head, &self.facts) > 0
     }
 }

@@ -6,37 +6,44 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use async_stream::try_stream;
-use http::header::CONTENT_RANGE;
-use http::{HeaderMap, Response, StatusCode};
+use http::header::{CONTENT_LENGTH, CONTENT_RANGE, RANGE};
+use http::{HeaderMap, Method, Response, StatusCode};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use parking_lot::Mutex;
+use tokio::time::timeout;
 
 use super::collapse::Collapser;
 use super::deliver::Delivery;
-use super::flights::{FlightId, Flights};
 use super::invalidate::Invalidator;
 use super::lookup::Lookup;
 use super::refresh::Refresher;
 use super::report::Outcome;
 use super::request::CacheRequest;
 use super::shareable::ShareablePages;
-use super::source::{Fields, Page, PageContent, ReadPart, Sourced};
+use super::source::{Fields, Page, PageContent, ReadPart, Source, Sourced};
+use super::unsliceable::Unsliceable;
 use crate::body::{self, Body};
 use crate::clock;
 use crate::policy::head::{Head, Timing};
 use crate::policy::vary::Variant;
-use crate::policy::{conditional, range, slice};
-use crate::store::{Entry, Store};
+use crate::policy::{conditional, range, slice, storable};
+use crate::store::{Entry, Store, Tap};
 
 /// How many of a response's slices are looked up before the response's header is sent.
 const LOOKAHEAD: usize = 16;
+/// How long a range waits for the end of a body of unknown length. After that, the client gets the whole body.
+const LENGTH_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Slicer {
     pub(super) store: Arc<Store>,
-    pub(super) flights: Arc<Flights>,
+    pub(super) unsliceable: Unsliceable,
+    /// Whether any range has been asked for. Until then, a miss is spared a second lookup, for its first slice.
+    pub(super) has_sliced: AtomicBool,
     pub(super) shareable: Arc<ShareablePages>,
     pub(super) collapser: Collapser,
     pub(super) refresher: Arc<Refresher>,
@@ -83,15 +90,34 @@ fn subrequest(request: &CacheRequest, index: u64) -> CacheRequest {
     CacheRequest { key: request.key.slice(index), slice: Some(index), ..request.subrequest() }
 }
 
+fn is_usable(request: &CacheRequest, slice: &Entry) -> bool {
+    request.may_have(&slice.head) && request.standing(slice).is_usable()
+}
+
+/// The length of a body that is arriving, once all of it has come.
+async fn length_at_end(mut tap: Tap) -> Option<u64> {
+    let mut length = 0;
+    while let Some(data) = tap.read(length).await.ok()? {
+        length += data.len() as u64;
+    }
+    Some(length)
+}
+
 impl Slicer {
-    /// Answers a request for a range from slices. Returns `None` if the request has to go to the application as it is.
-    pub async fn answer_range(self: &Arc<Self>, request: &CacheRequest) -> Option<Sourced> {
+    /// Answers a request from slices: a range, or the whole of a body whose slices are stored. Returns `None` if the request
+    /// has to go to the application as it is.
+    pub async fn answer(self: &Arc<Self>, request: &CacheRequest) -> Option<Sourced> {
         let headers = &request.message.headers;
-        let offset = range::first_offset(headers).filter(|_| request.may_fill())?;
+        let Some(offset) = range::first_offset(headers).filter(|_| request.may_fill()) else {
+            return if self.has_sliced.load(Ordering::Relaxed) {
+                Box::pin(self.answer_whole(request)).await
+            } else {
+                None
+            };
+        };
+        self.has_sliced.store(true, Ordering::Relaxed);
         let first = offset / slice::SIZE;
-        // This id stands for all of the page's slices, since no body has a slice of that number.
-        let id = FlightId { key: request.key.slice(u64::MAX), ..FlightId::new(request, &[]) };
-        if self.flights.is_unshared(&id) {
+        if self.unsliceable.is_marked(&self.store, request) {
             return None;
         }
         // A slice that cannot be stored may cost a second request. An application may count a personal download, and a
@@ -101,15 +127,53 @@ impl Slicer {
             false => !request.facts.is_personal && self.shareable.is_shareable(request.page_id()) == Some(true),
         };
         let is_safe_to_try = is_safe_to_try || self.stored_slice(request, first).await.is_some();
-        if is_safe_to_try { self.assemble(request, &id, first).await } else { None }
+        if is_safe_to_try { Box::pin(self.assemble(request, first)).await } else { None }
+    }
+
+    /// Answers a request with no range, if the page's first slices and its last are stored, fresh, and of one version.
+    async fn answer_whole(self: &Arc<Self>, request: &CacheRequest) -> Option<Sourced> {
+        let first = self.stored_slice(request, 0).await.filter(|entry| is_usable(request, entry))?;
+        let (_, len) = range::held(&first.head.headers)?;
+        let version = Version { head: Arc::clone(&first.head), len };
+        let needed = [len - 1..len, 0..len];
+        match self.first_missing(request, &version, &needed, 0).await {
+            Some(_) => None,
+            None => self.assemble(request, 0).await,
+        }
+    }
+
+    /// Finishes the answer to a request for a range that did not come from slices.
+    pub async fn after_fetch(&self, request: &CacheRequest, sourced: &mut Sourced) {
+        match &mut sourced.source {
+            Source::Unstored(response) => self.unsliceable.note_passed(request, response),
+            // A range can be cut only from a body of known length. So this waits a little for the end of the body.
+            Source::Cached(Page {
+                head, length: length @ None, content: PageContent::Arriving { tap, .. }, ..
+            }) if head.status == StatusCode::OK && !storable::is_live(head, None, clock::now()) => {
+                *length = timeout(LENGTH_PATIENCE, length_at_end(tap.clone())).await.ok().flatten();
+            }
+            Source::Cached(_) => {}
+        }
     }
 
     /// Gets the slice `first`, and then decides from its headers where the other slices come from.
-    async fn assemble(self: &Arc<Self>, request: &CacheRequest, id: &FlightId, first: u64) -> Option<Sourced> {
-        let answer = self.answer_slice(&subrequest(request, first)).await;
+    async fn assemble(self: &Arc<Self>, request: &CacheRequest, first: u64) -> Option<Sourced> {
+        let ticket = self.store.ticket();
+        let first_request = subrequest(request, first);
+        let sourced = self.find_slice(&first_request).await;
+        // An application that knows no ranges sends the whole page, from which delivery cuts the range.
+        if let Source::Cached(page) = &sourced.source
+            && !page.head.headers.contains_key(CONTENT_RANGE)
+        {
+            return (!request.needs_own_redirect(&page.head)).then_some(sourced);
+        }
+        let answer = self.delivered(&first_request, sourced);
         let status = answer.response.status();
         let is_refused = matches!(answer.outcome, Outcome::Fetched(_, Err(_)));
-        if !request.is_clean() && (is_refused || status.is_redirection()) {
+        if answer.outcome.is_unshareable() && (status == StatusCode::PARTIAL_CONTENT || !request.is_clean()) {
+            self.unsliceable.mark(request, &answer.response, ticket);
+        }
+        if is_refused && !request.is_clean() {
             return None;
         }
         let is_part = matches!(status, StatusCode::OK | StatusCode::PARTIAL_CONTENT);
@@ -118,18 +182,23 @@ impl Slicer {
             return (!is_about_the_slice).then(|| Sourced::unstored(answer.response, answer.outcome));
         };
         let mut outcome = answer.outcome;
-        self.flights.set_unshared(id, outcome.is_unshareable());
         let (mut parts, first_body) = answer.response.into_parts();
+        parts.status = StatusCode::OK;
         parts.headers.remove(CONTENT_RANGE);
+        parts.headers.insert(CONTENT_LENGTH, len.into());
         let timing = Timing { requested: clock::now(), received: clock::now() };
         let head = Arc::new(Head::new(StatusCode::OK, &parts.headers, timing, Variant::default()));
 
         let headers = &request.message.headers;
-        // A client that has the page already is sent none of it.
-        let is_not_modified = conditional::is_not_modified(headers, &head);
-        let ranges = if is_not_modified { Vec::new() } else { range::requested(headers, &head, len)? };
+        // A client that has the page already, or asks only for its header, is sent none of the body.
+        let needs_no_body = request.message.method == Method::HEAD || conditional::is_not_modified(headers, &head);
+        let ranges = match headers.contains_key(RANGE) {
+            _ if needs_no_body => Vec::new(),
+            true => range::requested(headers, &head, len)?,
+            false => std::iter::once(0..len).collect(),
+        };
         let is_in_first = matches!(&ranges[..], [only] if held.start <= only.start && only.end <= held.end);
-        let read: ReadPart = if is_not_modified || is_in_first {
+        let read: ReadPart = if needs_no_body || is_in_first {
             let mut unread = first_body;
             Box::new(move |part| {
                 body::cut(std::mem::take(&mut unread), part.start - held.start, Some(part.end - part.start), None)
@@ -154,25 +223,29 @@ impl Slicer {
         Some(Sourced::cached(page, outcome))
     }
 
-    /// Takes the subrequest for one slice through the phases from lookup to delivery.
-    async fn answer_slice(&self, slice: &CacheRequest) -> SliceAnswer {
+    /// Takes the subrequest for one slice through the phases from lookup to follow-up.
+    async fn find_slice(&self, slice: &CacheRequest) -> Sourced {
         let mut lookup = Lookup::of(&self.store, slice).await;
         let sourced = match lookup.answer_without_fetch(slice) {
             Some(sourced) => sourced,
             None => self.collapser.fetch_or_wait(slice, lookup).await,
         };
         self.refresher.follow_up(slice, &sourced);
+        sourced
+    }
+
+    fn delivered(&self, slice: &CacheRequest, sourced: Sourced) -> SliceAnswer {
         SliceAnswer { outcome: sourced.outcome, response: self.delivery.deliver(slice, sourced) }
     }
 
     /// The slice `index` of `version`. If the application has moved on from that version, the page is dropped.
     async fn slice_of(&self, request: &CacheRequest, version: &Version, index: u64) -> Option<SliceAnswer> {
         let mut slice = subrequest(request, index);
-        let mut answer = self.answer_slice(&slice).await;
+        let mut answer = self.delivered(&slice, self.find_slice(&slice).await);
         // The stored slice may be the one that is out of date.
         if !version.is_in(index, &answer) && matches!(answer.outcome, Outcome::Hit { .. }) {
             slice.facts.directives.no_cache = true;
-            answer = self.answer_slice(&slice).await;
+            answer = self.delivered(&slice, self.find_slice(&slice).await);
         }
         if version.is_in(index, &answer) {
             return Some(answer);
@@ -191,8 +264,7 @@ impl Slicer {
     ) -> Option<u64> {
         let others = ranges.iter().flat_map(slice::covering).filter(|index| *index != first);
         for index in others.take(LOOKAHEAD).collect::<Vec<_>>() {
-            let is_good =
-                |entry: Arc<Entry>| request.standing(&entry).is_usable() && version.has(index, &entry.head.headers);
+            let is_good = |entry: Arc<Entry>| is_usable(request, &entry) && version.has(index, &entry.head.headers);
             if !self.stored_slice(request, index).await.is_some_and(is_good) {
                 return Some(index);
             }

@@ -261,6 +261,7 @@ impl Feed {
 }
 
 /// One reader of a fill.
+#[derive(Clone)]
 pub struct Tap(watch::Receiver<Progress>);
 
 impl Tap {

@@ -28,15 +28,19 @@ pub fn whole(
     match content {
         PageContent::Arriving { .. } if length == Some(0) => Body::default(),
         PageContent::Arriving { tap, overflow } => arriving(tap, overflow, length, Resumer::new(origin, request, head)),
-        seekable => parts(origin, request, head, seekable)(0..length.unwrap_or(0)),
+        whole => {
+            let length = length.unwrap_or(0);
+            parts(origin, request, head, length, whole)(0..length)
+        }
     }
 }
 
-/// Returns a function that reads a part of the body. A body that is still arriving has no parts to give.
+/// Returns a function that reads a part of the body, which has `length` bytes.
 pub fn parts(
     origin: &Arc<Origin>,
     request: &CacheRequest,
     head: Arc<Head>,
+    length: u64,
     mut content: PageContent,
 ) -> impl FnMut(Range<u64>) -> Body {
     move |part| match &mut content {
@@ -47,7 +51,11 @@ pub fn parts(
             from_disk(reader.clone(), part, Resumer::new(origin, request, Arc::clone(&head)))
         }
         PageContent::Sliced(read) => read(part),
-        PageContent::Arriving { .. } => Body::default(),
+        PageContent::Arriving { tap, overflow } => {
+            let body =
+                arriving(tap.clone(), overflow.take(), Some(length), Resumer::new(origin, request, Arc::clone(&head)));
+            body::cut(body, part.start, Some(part.end - part.start), None)
+        }
     }
 }
 

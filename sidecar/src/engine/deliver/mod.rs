@@ -80,10 +80,9 @@ impl Delivery {
             return response;
         }
 
-        let is_seekable = is_get && !matches!(content, PageContent::Arriving { .. });
-        let ranges = length.filter(|_| is_seekable).and_then(|length| range::requested(headers, &head, length));
+        let ranges = length.filter(|_| is_get).and_then(|length| range::requested(headers, &head, length));
         if let (Some(ranges), Some(length)) = (ranges, length) {
-            let read = content::parts(&self.origin, request, head, content);
+            let read = content::parts(&self.origin, request, head, length, content);
             return partial::response(response.into_parts().0.headers, length, &ranges, read);
         }
 

@@ -101,7 +101,12 @@ impl Keeper {
         }
         let is_shared = is_storable && request.others_can_use(&entry.head);
         self.remember(request, &entry.head, is_shared);
-        permit.finish(if is_shared { FetchResult::Renewed } else { FetchResult::Unshared });
+        if !is_shared {
+            permit.finish(FetchResult::Unshared);
+        } else if self.store.judge(ticket, &request.key, Some(old)) == Verdict::Clear {
+            // The waiting requests judge the new head for themselves, but a purge may have named only the old one's tags.
+            permit.finish(FetchResult::Renewed(Arc::clone(&entry), found.body.clone()));
+        }
 
         let set_cookies = update.get_all(SET_COOKIE).iter().cloned().collect();
         Page { fields: Fields::Stored { set_cookies }, ..Page::stored(Found { entry, ..found }) }
@@ -116,7 +121,7 @@ impl Keeper {
     ) -> Result<(Fill, Arc<Head>), Refusal> {
         let response = &fetched.response;
         // Most responses that are not stored say so, and their headers need not be copied first.
-        storable::is_allowed(&Directives::of_response(response.headers()))?;
+        storable::is_allowed(&Directives::of_response(response.headers()), response.status())?;
         // A slice is stored as a 200 that keeps its `Content-Range`. Any other answer is about the whole page.
         let is_partial = response.status() == StatusCode::PARTIAL_CONTENT;
         let slice = request.slice.filter(|_| is_partial);

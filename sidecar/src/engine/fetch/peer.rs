@@ -21,6 +21,7 @@ use crate::origin::Origin;
 use crate::peers::Peers;
 use crate::policy::conditional;
 use crate::policy::head::{Head, Timing};
+use crate::policy::target::Verbatim;
 use crate::policy::vary::Variant;
 use crate::store::Store;
 
@@ -45,6 +46,7 @@ pub fn may_ask(request: &CacheRequest) -> bool {
         && matches!(request.role, Role::Visitor(_) | Role::Subrequest)
         && request.is_typical()
         && request.slice.is_none()
+        && Verbatim::of(&request.message).is_none()
         && !request.facts.is_personal
         && !request.facts.wants_origin()
 }
