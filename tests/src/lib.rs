@@ -9,6 +9,7 @@ pub mod origin;
 pub mod sidecar;
 pub mod site;
 pub mod uploads;
+pub mod wire;
 
 use std::time::Duration;
 
