@@ -1,6 +1,6 @@
 //! The RAM tier's keys in order and by tag, which let a purge find its entries without a scan; and the census.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::ops::Range;
 use std::sync::Arc;
@@ -21,7 +21,8 @@ struct Slot {
 #[derive(Default)]
 pub(super) struct Index {
     keys: BTreeMap<Key, Slot>,
-    tags: HashMap<Box<str>, BTreeSet<Key>>,
+    /// Each tag with each key that has it. A set for each tag would take three times the RAM where tags are not shared.
+    tags: BTreeSet<(Box<str>, Key)>,
     /// Of the keys that the disk does not have. Both are of responses, and then of values.
     ram_only: [Tally; 2],
     on_disk: [Census; 2],
@@ -32,7 +33,7 @@ pub(super) struct Index {
 impl Index {
     pub fn add(&mut self, key: &Key, variants: Variants, is_on_disk: bool) {
         for tag in variants.iter().flat_map(|entry| &entry.head.tags) {
-            self.tags.entry(tag.clone()).or_default().insert(key.clone());
+            self.tags.insert((tag.clone(), key.clone()));
         }
         if !is_on_disk {
             self.ram_only[class(key)].add(&variants);
@@ -44,9 +45,7 @@ impl Index {
     pub fn remove(&mut self, key: &Key) -> bool {
         let Some(Slot { variants, is_on_disk }) = self.keys.remove(key) else { return false };
         for tag in variants.iter().flat_map(|entry| &entry.head.tags) {
-            if self.tags.get_mut(tag).is_some_and(|keys| keys.remove(key) && keys.is_empty()) {
-                self.tags.remove(tag);
-            }
+            self.tags.remove(&(tag.clone(), key.clone()));
         }
         if !is_on_disk {
             self.ram_only[class(key)].remove(&variants);
@@ -84,7 +83,12 @@ impl Index {
     }
 
     pub fn next_tagged(&self, tag: &str, after: Option<&Key>) -> Option<Key> {
-        self.tags.get(tag)?.range((after.map_or(Unbounded, Excluded), Unbounded)).next().cloned()
+        let start = match after {
+            Some(key) => Excluded((Box::from(tag), key.clone())),
+            None => Included((Box::from(tag), Key::from_text(""))),
+        };
+        let (found, key) = self.tags.range((start, Unbounded)).next()?;
+        (**found == *tag).then(|| key.clone())
     }
 
     pub fn variants(&self, key: &Key) -> Vec<Arc<Entry>> {

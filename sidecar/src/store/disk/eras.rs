@@ -66,8 +66,8 @@ mod tests {
         assert_eq!(index.tagged("t", 0).await.unwrap().iter().map(|(id, _)| *id).collect::<Vec<_>>(), [3, 4]);
         assert_eq!(index.census().await.unwrap().map(|census| census.keys), [1, 1]);
         assert_eq!(index.hosts().await.unwrap(), ["b.test"]);
-        assert_eq!(index.footprint().await.unwrap().0 >> 20, 3);
+        assert_eq!(index.footprint().await.unwrap().bodies >> 20, 3);
         assert_eq!(index.reap().await.unwrap(), [Blob { id: 1, len: 1 << 20 }]);
-        assert_eq!(index.footprint().await.unwrap().0 >> 20, 2);
+        assert_eq!(index.footprint().await.unwrap().bodies >> 20, 2);
     }
 }

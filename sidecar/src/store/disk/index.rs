@@ -28,6 +28,23 @@ type EntryRow = (i64, i64, i64, Vec<u8>, i64, Option<i64>);
 /// Id, key and variant.
 type ListedRow = (i64, String, Vec<u8>);
 
+/// An entry that could be evicted.
+pub struct Candidate {
+    pub used_at: Millis,
+    pub is_object: bool,
+    pub blob: Blob,
+    /// The bytes of its stored head, which lists its tags.
+    pub head_bytes: u64,
+}
+
+/// The room that the disk tier's entries take.
+pub struct Footprint {
+    pub bodies: u64,
+    /// The part of `bodies` that is of values.
+    pub objects: u64,
+    pub index: u64,
+}
+
 /// With the keys whose rows have changed.
 pub struct Index(SqliteConnection, HashSet<String>);
 
@@ -76,10 +93,11 @@ impl Index {
         &mut self.0
     }
 
-    /// The bytes of all indexed bodies and of the index itself; and those of values alone.
-    pub async fn footprint(&mut self) -> Result<(u64, u64)> {
-        let sql = "SELECT sum(footprint) + page_count * page_size, sum(footprint * (era = 0)) FROM totals, pragma_page_count, pragma_page_size";
-        Ok(sqlx::query_as(sql).fetch_one(&mut self.0).await?)
+    pub async fn footprint(&mut self) -> Result<Footprint> {
+        let sql = "SELECT sum(footprint), sum(footprint * (era = 0)), page_count * page_size \
+                   FROM totals, pragma_page_count, pragma_page_size";
+        let (bodies, objects, index) = sqlx::query_as(sql).fetch_one(&mut self.0).await?;
+        Ok(Footprint { bodies, objects, index })
     }
 
     /// Of responses, and of values.
@@ -234,12 +252,19 @@ impl Index {
         Ok(sqlx::query(sql).bind(at as i64).bind(serde_json::to_string(ids)?).execute(&mut self.0).await.map(drop)?)
     }
 
-    /// A page of the least recently used values, or else responses, each with its last use.
-    pub async fn least_used(&mut self, objects: bool) -> Result<Vec<(Millis, bool, Blob)>> {
-        let sql = "SELECT used_at, id, length FROM entries WHERE era = iif(?, 0, (SELECT max(era) FROM totals)) \
+    /// A page of the least recently used values, or else responses.
+    pub async fn least_used(&mut self, objects: bool) -> Result<Vec<Candidate>> {
+        let sql = "SELECT used_at, id, length, length(head) FROM entries WHERE era = iif(?, 0, (SELECT max(era) FROM totals)) \
                    ORDER BY used_at LIMIT ?";
-        let rows: Vec<(u64, u64, u64)> = sqlx::query_as(sql).bind(objects).bind(PAGE).fetch_all(&mut self.0).await?;
-        Ok(rows.into_iter().map(|(used_at, id, len)| (used_at, objects, Blob { id, len })).collect())
+        let rows: Vec<(u64, u64, u64, u64)> =
+            sqlx::query_as(sql).bind(objects).bind(PAGE).fetch_all(&mut self.0).await?;
+        let candidate = |(used_at, id, len, head_bytes)| Candidate {
+            used_at,
+            is_object: objects,
+            blob: Blob { id, len },
+            head_bytes,
+        };
+        Ok(rows.into_iter().map(candidate).collect())
     }
 
     /// A page of the entries that sort after `key` and `variant` and before `end`.

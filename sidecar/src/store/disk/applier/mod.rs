@@ -15,7 +15,7 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
 use super::chunks::footprint;
-use super::index::Index;
+use super::index::{Footprint, Index};
 use super::{BlobWriter, Change, Disk, DiskError, Op, Queued, Write};
 use crate::clock;
 use crate::store::Ticket;
@@ -27,6 +27,8 @@ const BATCH: usize = 64;
 const GATHERING: Duration = Duration::from_millis(10);
 /// Restored before every operation, so that a body streaming to disk need not wait for the whole queue.
 const KEPT_FREE: u64 = 1 << 20;
+/// What one tag can add to the write-ahead log: the page of the index that its row is on.
+const LOG_PER_TAG: u64 = 4096;
 
 /// With more than this queued and a purge among it, entries that RAM holds are not written, so that the purge is quick.
 const LONG_QUEUE: usize = 512;
@@ -36,8 +38,10 @@ type Result<T> = std::result::Result<T, DiskError>;
 pub struct Applier {
     disk: Arc<Disk>,
     index: Index,
-    /// Covers the index and the bodies in it.
+    /// Covers the index, the bodies in it, and room for its write-ahead log.
     indexed: Lease,
+    /// The most tags that any entry has had since the index was opened.
+    most_tags: u64,
     /// Bodies whose rows the open transaction deletes.
     unlinked: Vec<Blob>,
     /// Purges that the open transaction finishes, each with the entries that it reached.
@@ -63,6 +67,7 @@ impl Applier {
             disk,
             index,
             indexed,
+            most_tags: 0,
             unlinked: Vec::new(),
             purged: Vec::new(),
             written: Vec::new(),
@@ -178,8 +183,10 @@ impl Applier {
             let _ = done.send(had_room);
         }
         self.unlinked.drain(..).for_each(|blob| self.disk.chunks.remove(blob));
-        let (all, objects) = self.index.footprint().await?;
-        self.indexed.set(all);
+        let Footprint { bodies, objects, index } = self.index.footprint().await?;
+        // Tags are scattered over their table, which is less than half of the index.
+        let log = (self.most_tags * BATCH as u64 * LOG_PER_TAG).min(index / 2);
+        self.indexed.set(bodies + index + log);
         self.disk.object_bytes.store(objects, Ordering::Relaxed);
         self.disk.room_made.notify_waiters();
         self.index.begin().await
@@ -217,6 +224,7 @@ impl Applier {
 
     async fn insert(&mut self, entry: &Entry, blob: Blob) -> Result<()> {
         self.unlinked.extend(self.index.insert(entry, blob).await?);
+        self.most_tags = self.most_tags.max(entry.head.tags.len() as u64);
         // An estimate, until the next checkpoint measures it.
         self.indexed.set(self.indexed.bytes() + footprint(blob.len) + entry.head_weight());
         Ok(())

@@ -8,10 +8,13 @@ use tokio::time::Instant;
 use super::{Applier, Result};
 use crate::clock::Millis;
 use crate::store::disk::chunks::footprint;
-use crate::store::disk::index::PAGE;
+use crate::store::disk::index::{Candidate, PAGE};
 
 /// One part in this many of the budget holds values, whatever responses want.
 const OBJECT_SHARE: u64 = 4;
+/// An entry's rows take up to this many times the bytes of its head, since each tag also has a row in two tables.
+/// Guessing too high only makes an eviction take several rounds.
+const ROWS_PER_HEAD: u64 = 4;
 
 /// How many files are looked at for orphans between two looks at the queue.
 const SWEPT: usize = 256;
@@ -55,16 +58,19 @@ impl Applier {
         let mut spare = self.disk.object_bytes.load(Ordering::Relaxed).saturating_sub(share);
         if spare > 0 {
             // No later than the last response that is known, which may be followed by others.
-            let until =
-                candidates.last().filter(|_| candidates.len() == PAGE as usize).map_or(Millis::MAX, |last| last.0);
-            candidates.extend(self.index.least_used(true).await?.into_iter().filter(|candidate| candidate.0 <= until));
-            candidates.sort_by_key(|(used_at, ..)| *used_at);
+            let until = candidates
+                .last()
+                .filter(|_| candidates.len() == PAGE as usize)
+                .map_or(Millis::MAX, |last| last.used_at);
+            candidates
+                .extend(self.index.least_used(true).await?.into_iter().filter(|candidate| candidate.used_at <= until));
+            candidates.sort_by_key(|candidate| candidate.used_at);
         }
         let mut victims = Vec::new();
-        for (_, is_object, blob) in candidates {
+        for Candidate { is_object, blob, head_bytes, .. } in candidates {
             if wanted > 0 && (!is_object || footprint(blob.len) <= spare) {
                 victims.push(blob.id);
-                wanted = wanted.saturating_sub(footprint(blob.len));
+                wanted = wanted.saturating_sub(footprint(blob.len) + ROWS_PER_HEAD * head_bytes);
                 spare -= if is_object { footprint(blob.len) } else { 0 };
                 self.disk.evicted_objects.fetch_add(is_object.into(), Ordering::Relaxed);
             }
