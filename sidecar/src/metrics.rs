@@ -14,6 +14,10 @@ pannier_telemetry::series! {
     TIER_USED: IntGaugeVec = gauges("pannier_tier_used_bytes", &["tier"], "What a tier holds");
     TIER_BUDGET: IntGaugeVec = gauges("pannier_tier_budget_bytes", &["tier"], "What a tier may hold");
     EVICTIONS: IntCounterVec = counters("pannier_evictions_total", &["tier"], "Entries that were dropped for room");
+    MEMORY_USED: IntGauge = gauge("pannier_memory_used_bytes", "Memory that the whole process uses or has reserved");
+    MEMORY_BUDGET: IntGauge = gauge("pannier_memory_budget_bytes", "Memory that the whole process may use");
+    OVERLOAD_REFUSALS: IntCounterVec =
+        counters("pannier_overload_refusals_total", &["resource"], "Requests and connections that got a 503 for overload");
     DISK_FAULTS: IntCounter = counter("pannier_disk_faults_total", "Reads and writes of the data directory that failed");
     DISK_OUT_OF_USE: IntGauge = gauge("pannier_disk_out_of_use", "1 while there should be a disk tier and is none");
     PURGES: IntCounterVec = counters("pannier_purges_total", &["via"], "Purges that were asked of this sidecar");

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, IoSlice, Write};
 use std::os::fd::AsRawFd;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use memmap2::{Mmap, MmapOptions};
@@ -17,25 +17,31 @@ use rustix::net::{SendAncillaryBuffer, SendFlags};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 
+use crate::descriptors::{self, Descriptor};
+use crate::memory::OutsideHeap;
+
 /// Below this, copying costs less than a second system call.
 const MIN_SIZE: usize = 32 << 10;
 pub const HUGE_PAGE: usize = 2 << 20;
 /// Each takes a descriptor, and connections need those more.
 pub const MAX_FILES: u64 = 8192;
-static ALLOWED: LazyLock<u64> =
-    LazyLock::new(|| rlimit::Resource::NOFILE.get().map_or(0, |(limit, _)| (limit / 4).min(MAX_FILES)));
 
 /// By the address of the mapping, with its length.
 static FILES: RwLock<BTreeMap<usize, (usize, Arc<File>)>> = RwLock::new(BTreeMap::new());
 
-pub struct Mapped(Mmap);
+pub struct Mapped {
+    map: Mmap,
+    _descriptor: Descriptor,
+    _pages: OutsideHeap,
+}
 
 impl Mapped {
     /// `None` if `data` is better left where it is.
     pub fn copy_of(data: &[u8]) -> Option<Self> {
-        if data.len() < MIN_SIZE || FILES.read().len() as u64 >= *ALLOWED {
+        if data.len() < MIN_SIZE || FILES.read().len() as u64 >= descriptors::share_of_memory_files().min(MAX_FILES) {
             return None;
         }
+        let _descriptor = Descriptor::take().ok()?;
         let mut file =
             File::from(rustix::fs::memfd_create("body", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING).ok()?);
         file.write_all(data).ok()?;
@@ -45,7 +51,7 @@ impl Mapped {
         #[expect(unsafe_code, reason = "mapping a file")]
         let map = unsafe { MmapOptions::new().populate().map_copy_read_only(&file) }.ok()?;
         FILES.write().insert(map.as_ptr().addr(), (map.len(), Arc::new(file)));
-        Some(Self(map))
+        Some(Self { map, _descriptor, _pages: OutsideHeap::new(data.len() as u64) })
     }
 }
 
@@ -69,14 +75,14 @@ fn use_huge_pages(file: &File, length: usize) {
 
 impl AsRef<[u8]> for Mapped {
     fn as_ref(&self) -> &[u8] {
-        &self.0
+        &self.map
     }
 }
 
 impl Drop for Mapped {
     fn drop(&mut self) {
         // Closing it frees its pages, which the lock need not wait for.
-        let _file = FILES.write().remove(&self.0.as_ptr().addr());
+        let _file = FILES.write().remove(&self.map.as_ptr().addr());
     }
 }
 

@@ -2,12 +2,10 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use axum::extract::connect_info::Connected;
 use axum::response::Response;
-use axum::serve::IncomingStream;
 use http::header::{AUTHORIZATION, FORWARDED, ORIGIN};
 use http::{HeaderMap, StatusCode};
-use tokio::net::{TcpListener, UnixListener};
+use tokio::net::UnixStream;
 
 use super::{Api, error};
 use crate::config::tokens::{Scope, Secret};
@@ -37,25 +35,13 @@ impl Peer {
     }
 }
 
-impl Connected<IncomingStream<'_, TcpListener>> for Peer {
-    fn connect_info(stream: IncomingStream<TcpListener>) -> Self {
-        Self::Address(stream.remote_addr().ip().to_canonical())
-    }
-}
-
-impl Connected<IncomingStream<'_, UnixListener>> for Peer {
-    fn connect_info(_: IncomingStream<UnixListener>) -> Self {
-        Self::Socket
-    }
-}
-
 /// Who is at the other end of a Unix socket.
 #[derive(Clone)]
 pub struct User(pub(super) Option<u32>);
 
-impl Connected<IncomingStream<'_, UnixListener>> for User {
-    fn connect_info(stream: IncomingStream<UnixListener>) -> Self {
-        Self(stream.io().peer_cred().ok().map(|peer| peer.uid()))
+impl User {
+    pub fn of(stream: &UnixStream) -> Self {
+        Self(stream.peer_cred().ok().map(|peer| peer.uid()))
     }
 }
 

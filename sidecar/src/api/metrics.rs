@@ -10,7 +10,9 @@ use pannier_telemetry::metrics::proto::{Metric, MetricFamily, MetricType};
 use serde_json::{Value, json};
 
 use super::{Api, reply};
+use crate::memory;
 use crate::metrics::*;
+use crate::overload::Exhausted;
 use crate::policy::fields::members;
 use crate::scheduler::Priority;
 
@@ -19,7 +21,10 @@ async fn sample(api: &Api) {
     let (services, store) = (&api.services, &api.services.store);
     let [object_memory, object_disk] = store.object_usage();
     let outbox = api.purger.unrelayed().await;
+    let (memory_used, memory_budget) = memory::usage();
     for (gauge, value) in [
+        (&MEMORY_USED, memory_used),
+        (&MEMORY_BUDGET, memory_budget),
         (&OBJECT_MEMORY, object_memory.0),
         (&OBJECT_MEMORY_BUDGET, object_memory.1),
         (&OBJECT_DISK, object_disk.0),
@@ -36,6 +41,9 @@ async fn sample(api: &Api) {
         TIER_BUDGET.with_label_values(&[tier]).set(budget as i64);
         // So that a rate has a zero to start from.
         EVICTIONS.with_label_values(&[tier]);
+    }
+    for exhausted in Exhausted::ALL {
+        OVERLOAD_REFUSALS.with_label_values(&[exhausted.name()]);
     }
     let (depths, _) = services.scheduler.depths().await;
     for priority in Priority::ALL {

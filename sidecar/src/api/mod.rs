@@ -13,6 +13,8 @@ mod limit;
 pub mod methods;
 mod metrics;
 pub mod peer_port;
+pub mod server;
+mod spare;
 mod tavern;
 mod wait0;
 

@@ -19,10 +19,16 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::{Api, Peer, elcache, reply, traced};
+use crate::body;
+use crate::descriptors::Descriptor;
+use crate::guarded::Guarded;
+use crate::memory::{self, Claim};
 use crate::origin::{MAX_FIELDS, MAX_HEAD};
 use crate::peers::{ASKER, KIND, ROUTE};
 
 const MAX_CONNECTIONS: usize = 4096;
+/// What a connection takes for TLS and for hyper's buffers.
+const CONNECTION_BYTES: u64 = 64 << 10;
 const HANDSHAKE: Duration = Duration::from_secs(5);
 /// Longer than a peer keeps an idle connection, so that it is the asker that closes.
 const IDLE: Duration = Duration::from_secs(60);
@@ -34,7 +40,10 @@ pub async fn serve(listener: TcpListener, api: Arc<Api>) {
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
         match listener.accept().await {
             Ok((stream, _)) => {
-                let served = connection(stream, Arc::clone(&api));
+                // A replica that is turned away fetches from its own application.
+                let room = memory::take(CONNECTION_BYTES, Claim::New).and_then(|()| Descriptor::take());
+                let Ok(descriptor) = room else { continue };
+                let served = connection(stream, descriptor, Arc::clone(&api));
                 tokio::spawn(async move { (served.await, place) });
             }
             Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
@@ -42,8 +51,9 @@ pub async fn serve(listener: TcpListener, api: Arc<Api>) {
     }
 }
 
-async fn connection(stream: TcpStream, api: Arc<Api>) -> Option<()> {
+async fn connection(stream: TcpStream, descriptor: Descriptor, api: Arc<Api>) -> Option<()> {
     let _ = stream.set_nodelay(true);
+    let stream = Guarded::new(stream, descriptor, api.services.origin.timeouts.idle);
     let stream = timeout(HANDSHAKE, api.services.peers.acceptor()?.accept(stream)).await.ok()?.ok()?;
     let certificate = stream.get_ref().1.peer_certificates()?.first()?.clone();
     let service = service_fn(|request| async { Ok::<_, Infallible>(handle(&api, &certificate, request).await) });
@@ -76,7 +86,10 @@ async fn handle(api: &Arc<Api>, certificate: &CertificateDer<'_>, mut request: R
     if kind == "ping" {
         return StatusCode::NO_CONTENT.into_response();
     }
-    traced(request, |request| answer(api, &kind, &route, &asker, request)).await
+    match memory::admit_request().await {
+        Ok(_room) => traced(request, |request| answer(api, &kind, &route, &asker, request)).await,
+        Err(exhausted) => exhausted.response().into_response(),
+    }
 }
 
 async fn answer(api: &Arc<Api>, kind: &str, route: &str, asker: &Member, mut request: Request<Incoming>) -> Response {
@@ -85,7 +98,8 @@ async fn answer(api: &Arc<Api>, kind: &str, route: &str, asker: &Member, mut req
         "usage" => reply(StatusCode::OK, serde_json::json!(elcache::usage(api))),
         "object" if peers.object_group().is_some_and(|(own, _)| *own == route) => {
             request.extensions_mut().insert(ConnectInfo(Peer::Replica));
-            elcache::handle(api, request.map(axum::body::Body::new)).await
+            let idle = api.services.origin.timeouts.idle;
+            elcache::handle(api, request.map(|sent| axum::body::Body::new(body::uploaded(sent, idle)))).await
         }
         "page" if peers.is_alike(route, asker) => {
             let (request, _) = request.into_parts();

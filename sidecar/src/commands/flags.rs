@@ -72,9 +72,10 @@ pub struct Limits {
     /// How long the application may take to begin its response, once it has the whole request.
     #[arg(long, env = "PANNIER_HEADER_TIMEOUT", value_name = "TIME", default_value = "60s", value_parser = timeout)]
     pub header_timeout: Duration,
-    /// How long a client's connection, or a body in either direction, may stand still.
-    #[arg(long, env = "PANNIER_IDLE_TIMEOUT", value_name = "TIME", default_value = "5m", value_parser = timeout)]
-    pub idle_timeout: Duration,
+    /// How long a client's connection, or a body in either direction, may stand still. Without this flag, a
+    /// connection is kept for 11m between requests [default: 5m]
+    #[arg(long, env = "PANNIER_IDLE_TIMEOUT", value_name = "TIME", value_parser = timeout)]
+    idle_timeout: Option<Duration>,
     /// How long a sparse upload is kept without a write.
     #[arg(long, env = "PANNIER_UPLOAD_TIMEOUT", value_name = "TIME", default_value = "1h", value_parser = timeout)]
     pub upload_timeout: Duration,
@@ -90,6 +91,17 @@ pub struct Limits {
 }
 
 impl Limits {
+    /// How long a body may stand still.
+    pub fn idle_timeout(&self) -> Duration {
+        self.idle_timeout.unwrap_or(Duration::from_mins(5))
+    }
+
+    /// How long a connection is kept between requests. The default outlasts the 10 minutes of Google's load balancer,
+    /// which would otherwise send requests on connections that are just being closed.
+    pub fn keep_alive(&self) -> Duration {
+        self.idle_timeout.unwrap_or(Duration::from_mins(11))
+    }
+
     /// A sidecar has no CPU limit of its own, and a thread for each core of a large node would only cost memory.
     pub fn threads(&self) -> usize {
         self.threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, |cpus| cpus.get().min(4)))
@@ -157,6 +169,15 @@ mod tests {
     use clap::CommandFactory;
 
     use super::*;
+
+    #[test]
+    fn a_connection_outlasts_a_load_balancer_s_unless_the_flag_says_otherwise() {
+        let seconds = |flags: &str| {
+            let limits = Serve::parse_from(format!("serve --upstream http://a {flags}").split_whitespace()).limits;
+            [limits.idle_timeout(), limits.keep_alive()].map(|time| time.as_secs())
+        };
+        assert_eq!([seconds(""), seconds("--idle-timeout 30s")], [[300, 660], [30, 30]]);
+    }
 
     #[test]
     fn each_annotation_has_its_flag_and_variable() {

@@ -6,19 +6,29 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::Path;
 
 use anyhow::Context;
-use tokio::net::{TcpListener, UnixListener, UnixStream};
+use tokio::net::{TcpListener, TcpSocket, UnixListener, UnixStream};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
+/// How many connections may wait to be accepted. The kernel lowers this to its `somaxconn`.
+const BACKLOG: u32 = 4096;
+
 /// `[::]` means every address, also on a host without IPv6.
-pub async fn tcp(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
-    let bound = match TcpListener::bind(address).await {
+pub fn tcp(address: SocketAddr, flag: &str) -> anyhow::Result<TcpListener> {
+    let bound = match bind(address) {
         Err(error) if address.ip().is_unspecified() && error.kind() != io::ErrorKind::AddrInUse => {
-            TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port())).await
+            bind((Ipv4Addr::UNSPECIFIED, address.port()).into())
         }
         bound => bound,
     };
     bound.with_context(|| format!("cannot listen on {address} (choose another address with {flag})"))
+}
+
+fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
 }
 
 /// For the owner and the group. It takes the place of a socket that no one listens on any more.

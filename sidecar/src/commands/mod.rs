@@ -83,6 +83,7 @@ impl Cli {
             _ => (1, "warn", LogFormat::Text),
         };
         let mut runtime = if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+        runtime.max_blocking_threads(crate::descriptors::FILE_THREADS);
         runtime.worker_threads(threads).enable_all().build()?.block_on(async {
             pannier_telemetry::start("pannier", level, format);
             let ended = Box::pin(self.dispatch()).await;

@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::credentials::{Credentials, Tokens};
 use super::flags::{Injected, Serve};
 use super::listen;
-use crate::api::{Api, Peer, User, admin, control, peer_port};
+use crate::api::{Api, Peer, User, admin, control, peer_port, server};
 use crate::config::wait0::{self, Invalidation, Wait0};
 use crate::config::watched::Watched;
 use crate::config::{Defaults, Routes, Routing, file, tokens};
@@ -26,7 +26,7 @@ use crate::proxy::Proxy;
 use crate::scheduler::{Queue, Scheduler};
 use crate::store::{Options, Store};
 use crate::warmup::Warmer;
-use crate::{metrics, proxy, sync, zero_copy};
+use crate::{descriptors, memory, metrics, proxy, sync, zero_copy};
 
 /// How long readiness waits for the operator.
 const FIRST_SYNC: Duration = Duration::from_secs(5);
@@ -81,17 +81,15 @@ impl Serve {
         }
         let tokens = Tokens::load(&self.apis, &credentials, other_tokens, operator.is_some()).await?;
 
-        // Each connection may need another to the application.
-        let _ = rlimit::increase_nofile_limit(2 * u64::from(self.limits.max_connections) + zero_copy::MAX_FILES + 1024);
-        let listener =
-            listen::tcp(self.listen.unwrap_or(SocketAddr::from((Ipv4Addr::LOCALHOST, 6180))), "--listen").await?;
-        let admin = listen::tcp(self.admin_listen, "--admin-listen").await?;
+        self.fit_budgets();
+        let listener = listen::tcp(self.listen.unwrap_or(SocketAddr::from((Ipv4Addr::LOCALHOST, 6180))), "--listen")?;
+        let admin = listen::tcp(self.admin_listen, "--admin-listen")?;
         let journal = self.journal()?;
         let (services, data_dir, temporary) = self.services(routes, invalidation.worker_concurrency).await?;
         let objects = Objects::start(
             Arc::clone(&services.store),
             data_dir.clone(),
-            self.limits.idle_timeout,
+            self.limits.idle_timeout(),
             self.limits.upload_timeout,
         );
         // Routes and relays are kept even by a pod that has no disk tier.
@@ -133,19 +131,19 @@ impl Serve {
             tokens.all(),
         );
         let (ready, draining) = (CancellationToken::new(), stop.child_token());
-        let service = admin::router(&api, ready.clone(), stop.clone(), draining.clone())
-            .into_make_service_with_connect_info::<Peer>();
+        let service = admin::router(&api, ready.clone(), stop.clone(), draining.clone());
+        let timeouts = server::Timeouts { idle: self.limits.idle_timeout(), keep_alive: self.limits.keep_alive() };
         if let Some(path) = &self.admin_socket {
-            tokio::spawn(axum::serve(listen::unix(path).await?, service.clone()).into_future());
+            tokio::spawn(server::serve(listen::unix(path).await?, service.clone(), |_, _| Peer::Socket, timeouts));
         }
         let name = listen::control_name(SocketAddr::new(self.admin_listen.ip(), admin.local_addr()?.port()));
-        let commands = control::router(&api).into_make_service_with_connect_info::<User>();
+        let commands = control::router(&api);
         match UnixListener::bind(name) {
-            Ok(socket) => drop(tokio::spawn(axum::serve(socket, commands).into_future())),
+            Ok(socket) => drop(tokio::spawn(server::serve(socket, commands, |stream, _| User::of(stream), timeouts))),
             Err(error) => tracing::warn!(%error, "commands such as pannier purge cannot reach this sidecar"),
         }
         if let Some(address) = peer_listen {
-            let listener = listen::tcp(*address, "--peer-listen").await?;
+            let listener = listen::tcp(*address, "--peer-listen")?;
             tracing::info!(peers = %listener.local_addr()?, "open to other replicas");
             tokio::spawn(peer_port::serve(listener, Arc::clone(&api)));
         }
@@ -158,11 +156,12 @@ impl Serve {
 
         let upstream = &services.routing.current().defaults.upstream;
         tracing::info!(proxy = %listener.local_addr()?, admin = %admin.local_addr()?, %upstream, "listening");
-        tokio::spawn(axum::serve(admin, service).into_future());
+        tokio::spawn(server::serve(admin, service, |_, from| Peer::Address(from.ip().to_canonical()), timeouts));
         let wait0 = (!self.apis.no_wait0_api).then(|| api.wait0_router());
         let proxy = Arc::new(Proxy {
             pipeline: engine.pipeline,
-            idle_timeout: self.limits.idle_timeout,
+            idle_timeout: timeouts.idle,
+            keep_alive: timeouts.keep_alive,
             api,
             wait0,
             stop,
@@ -184,6 +183,15 @@ impl Serve {
         self.memory.unwrap_or(MEMORY)
     }
 
+    /// Sets the budgets for the whole process's memory and open files.
+    fn fit_budgets(&self) {
+        memory::fit_to(self.memory());
+        let connections = descriptors::raise_limit(self.limits.max_connections, zero_copy::MAX_FILES);
+        if connections < self.limits.max_connections as usize {
+            tracing::info!(connections, "the limit on open files allows fewer connections than --max-connections");
+        }
+    }
+
     fn journal(&self) -> anyhow::Result<Journal> {
         let path = &self.apis.purge_log;
         Journal::new(path.clone())
@@ -199,7 +207,7 @@ impl Serve {
     ) -> anyhow::Result<(Services, Option<PathBuf>, Option<TempDir>)> {
         let limits = &self.limits;
         let timeouts =
-            Timeouts { connect: limits.connect_timeout, header: limits.header_timeout, idle: limits.idle_timeout };
+            Timeouts { connect: limits.connect_timeout, header: limits.header_timeout, idle: limits.idle_timeout() };
         let origin =
             Origin::new(timeouts, tls::client(tls::trusted(self.upstream_ca.as_deref()).context("--upstream-ca")?)?);
 
@@ -217,6 +225,7 @@ impl Serve {
             must_start: self.injected.operator.is_some(),
         })
         .await?;
+        tokio::spawn(Arc::clone(&store).shrink_under_pressure());
         let data_dir = store.has_disk().then_some(data_dir);
         let queue = Queue::open(data_dir.clone().map(|dir| (dir, queue_bytes)), self.memory() / 16).await?;
         let scheduler = Scheduler::new(queue, limits.origin_slots, recrawl_slots, Arc::clone(&origin.load.live));

@@ -8,6 +8,7 @@ use pannier_crds::url::Upstream;
 
 use crate::body::{self, Body};
 use crate::origin::OriginError;
+use crate::overload::Exhausted;
 use crate::refusal;
 
 /// A response whose body is one line of text.
@@ -26,6 +27,9 @@ pub fn refusal(status: StatusCode, why: impl Display) -> Response<Body> {
 
 /// The 502 or 504 for a request that the application did not answer. Only the log has the address and the details.
 pub(super) fn unreachable(upstream: &Upstream, error: OriginError) -> Response<Body> {
+    if let Some(exhausted) = Exhausted::behind(&error) {
+        return exhausted.response();
+    }
     let status = error.status();
     let response = text(status, &format!("pannier: {error}"));
     refusal::log(status, format_args!("{upstream}: {:#}", anyhow::Error::new(error)));

@@ -10,12 +10,13 @@ use super::stream::Dialer;
 
 pub(super) type Connector = HttpsConnector<Dialer>;
 
-/// One for HTTP/1.1 and one for HTTP/2.
-pub(super) fn connectors(tls: ClientConfig, timeout: Duration) -> (Connector, Connector) {
+/// One for HTTP/1.1 and one for HTTP/2. A write fails once the application has read nothing for `idle`.
+pub(super) fn connectors(tls: ClientConfig, timeout: Duration, idle: Duration) -> (Connector, Connector) {
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
     tcp.set_connect_timeout(Some(timeout));
     tcp.set_nodelay(true);
     let builder = || HttpsConnectorBuilder::new().with_tls_config(tls.clone()).https_or_http();
-    (builder().enable_http1().wrap_connector(Dialer(tcp.clone())), builder().enable_http2().wrap_connector(Dialer(tcp)))
+    let dialer = Dialer { tcp, idle };
+    (builder().enable_http1().wrap_connector(dialer.clone()), builder().enable_http2().wrap_connector(dialer))
 }

@@ -61,6 +61,8 @@ pub enum OriginError {
     Timeout,
     #[error("the application closed the connection without an answer")]
     Failed(#[source] hyper::Error),
+    #[error("the application stopped reading the request")]
+    Unread(#[source] hyper::Error),
     #[error("the application's response is not valid HTTP: {0}")]
     Malformed(hyper::Error),
     #[error("the application's response cannot be read: {0}")]
@@ -77,17 +79,23 @@ pub enum OriginError {
 
 impl From<hyper::Error> for OriginError {
     fn from(error: hyper::Error) -> Self {
+        if is_timeout(&error) {
+            return Self::Unread(error);
+        }
         if error.is_parse() { Self::Malformed(error) } else { Self::Failed(error) }
     }
 }
 
 impl OriginError {
     pub fn status(&self) -> StatusCode {
-        let mut causes = std::iter::successors(self.source(), |cause| (*cause).source());
-        let timed_out =
-            causes.any(|cause| cause.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::TimedOut));
-        if timed_out || matches!(self, Self::Timeout) { StatusCode::GATEWAY_TIMEOUT } else { StatusCode::BAD_GATEWAY }
+        let timed_out = is_timeout(self) || matches!(self, Self::Timeout);
+        if timed_out { StatusCode::GATEWAY_TIMEOUT } else { StatusCode::BAD_GATEWAY }
     }
+}
+
+fn is_timeout(error: &dyn Error) -> bool {
+    let mut causes = std::iter::successors(error.source(), |cause| (*cause).source());
+    causes.any(|cause| cause.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::TimedOut))
 }
 
 /// Who may use a connection to the application after one request.
@@ -109,7 +117,7 @@ pub struct Origin {
 
 impl Origin {
     pub fn new(timeouts: Timeouts, tls: rustls::ClientConfig) -> Self {
-        let (http1, http2) = connect::connectors(tls, timeouts.connect);
+        let (http1, http2) = connect::connectors(tls, timeouts.connect, timeouts.idle);
         let fresh_quota = DefaultDirectRateLimiter::direct(Quota::per_second(FRESH_RATE).allow_burst(FRESH_BURST));
         Self { pool: Pool::start(http1, timeouts.connect), fresh_quota, http2, timeouts, load: Load::default() }
     }

@@ -7,9 +7,9 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
-use futures_util::TryFutureExt;
-use futures_util::future::MapOk;
+use futures_util::future::BoxFuture;
 use http::Uri;
 use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector};
 use hyper_util::rt::TokioIo;
@@ -17,26 +17,37 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf, Take};
 use tokio::net::TcpStream;
 use tower_service::Service;
 
+use crate::descriptors::Descriptor;
+use crate::guarded::Guarded;
+
 const MAX_READ: u64 = 63 << 10;
 
 #[derive(Clone)]
-pub struct Dialer(pub HttpConnector);
+pub struct Dialer {
+    pub tcp: HttpConnector,
+    pub idle: Duration,
+}
 
 impl Service<Uri> for Dialer {
     type Response = TokioIo<Stream>;
-    type Error = <HttpConnector as Service<Uri>>::Error;
-    type Future = MapOk<<HttpConnector as Service<Uri>>::Future, fn(TokioIo<TcpStream>) -> Self::Response>;
+    type Error = Box<dyn std::error::Error + Send + Sync>;
+    type Future = BoxFuture<'static, Result<Self::Response, Self::Error>>;
 
     fn poll_ready(&mut self, cx: &mut Context) -> Poll<Result<(), Self::Error>> {
-        self.0.poll_ready(cx)
+        self.tcp.poll_ready(cx).map_err(Into::into)
     }
 
     fn call(&mut self, uri: Uri) -> Self::Future {
-        self.0.call(uri).map_ok(|stream| TokioIo::new(Stream(stream.into_inner().take(0))))
+        let Self { mut tcp, idle } = self.clone();
+        Box::pin(async move {
+            let descriptor = Descriptor::for_application().await?;
+            let stream = Guarded::new(tcp.call(uri).await?.into_inner(), descriptor, idle);
+            Ok(TokioIo::new(Stream(stream.take(0))))
+        })
     }
 }
 
-pub struct Stream(Take<TcpStream>);
+pub struct Stream(Take<Guarded<TcpStream>>);
 
 impl Connection for Stream {
     fn connected(&self) -> Connected {

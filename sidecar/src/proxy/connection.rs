@@ -14,9 +14,9 @@ use bytes::Buf;
 use http::header::CONNECTION;
 use http::{HeaderValue, Request, Response, StatusCode};
 use hyper::body::{Body as _, Incoming};
-use hyper::server::conn::{http1, http2};
+use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::rt::{TokioIo, TokioTimer};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
@@ -25,7 +25,7 @@ use super::glance::{Glance, glance};
 use super::socket::Socket;
 use super::turn::{Extent, Part};
 use super::unreadable::Explaining;
-use super::{Proxy, Visitor};
+use super::{Proxy, Visitor, http2};
 use crate::body::Body;
 use crate::engine::Admitted;
 use crate::origin::MAX_FIELDS;
@@ -33,14 +33,13 @@ use crate::policy::target::{Verbatim, repair_request_line};
 
 /// Of a request. It is also how much of a response hyper queues for each client.
 const MAX_HEAD: usize = 128 << 10;
-const MAX_STREAMS: u32 = 1024;
 /// How HTTP/2's preface starts, and no HTTP/1 request does.
 const PREFACE: &[u8] = b"PRI ";
 /// A head that takes more reads than this is left to hyper.
 const MAX_READS: usize = PREFACE.len();
 
 pub async fn serve(mut socket: Socket, visitor: Visitor, proxy: Arc<Proxy>) -> Option<()> {
-    let idle = proxy.idle_timeout;
+    let idle = proxy.keep_alive;
     // The timer is moved on only when it fires, which spares each request that.
     let (mut timer, mut stop) = (pin!(sleep(idle)), pin!(proxy.stop.cancelled()));
     let (mut reads, mut is_first, mut answered_at) = (0, true, Instant::now());
@@ -78,7 +77,7 @@ pub async fn serve(mut socket: Socket, visitor: Visitor, proxy: Arc<Proxy>) -> O
                 }
             }
             _ if is_first && socket.unread.starts_with(PREFACE) => {
-                return Box::pin(serve_http2(socket, visitor, Arc::clone(&proxy))).await;
+                return Box::pin(http2::serve(socket, visitor, Arc::clone(&proxy), MAX_HEAD)).await;
             }
             _ => socket = Box::pin(hand_over(socket, None, &visitor, &proxy)).await?,
         }
@@ -111,6 +110,7 @@ async fn hand_over(
     visitor: &Visitor,
     proxy: &Proxy,
 ) -> Option<Socket> {
+    socket.make_room_for_hyper().ok()?;
     let mut request = NextRequest { lengths, response: None, verbatim: None };
     if let Some((repaired, verbatim)) = repair_request_line(&socket.unread) {
         socket.unread = repaired;
@@ -170,7 +170,7 @@ async fn take_turn(socket: Socket, next: NextRequest, visitor: &Visitor, proxy: 
     });
     let mut builder = http1::Builder::new();
     let may_read_more = lengths.is_none_or(|(_, body)| body > 0);
-    builder.timer(TokioTimer::new()).header_read_timeout(may_read_more.then_some(proxy.idle_timeout));
+    builder.timer(TokioTimer::new()).header_read_timeout(may_read_more.then_some(proxy.keep_alive));
     builder.max_buf_size(MAX_HEAD);
     // Any limit but its own has hyper allocate for each head, and an ordinary one is within that.
     if may_read_more {
@@ -208,26 +208,6 @@ async fn take_turn(socket: Socket, next: NextRequest, visitor: &Visitor, proxy: 
             Pin::new(&mut served).graceful_shutdown();
             let _ = served.await;
         }
-    }
-    None
-}
-
-async fn serve_http2(socket: Socket, visitor: Visitor, proxy: Arc<Proxy>) -> Option<()> {
-    socket.turn.begin(Extent::ForGood);
-    let service = service_fn(|request| {
-        let (proxy, visitor) = (Arc::clone(&proxy), visitor.clone());
-        async move { Ok::<_, Infallible>(proxy.handle(&visitor, proxy.receive(request)).await) }
-    });
-    let served = http2::Builder::new(TokioExecutor::new())
-        .timer(TokioTimer::new())
-        .keep_alive_interval(proxy.idle_timeout)
-        .max_concurrent_streams(MAX_STREAMS)
-        .max_header_list_size(MAX_HEAD as u32)
-        .serve_connection(TokioIo::new(socket), service);
-    let mut served = pin!(served);
-    if proxy.draining.run_until_cancelled(served.as_mut()).await.is_none() {
-        served.as_mut().graceful_shutdown();
-        let _ = served.await;
     }
     None
 }

@@ -14,7 +14,7 @@ use hyper::ext::ReasonPhrase;
 use tokio::io::AsyncWriteExt;
 
 use super::socket::Socket;
-use super::{Proxy, Visitor};
+use super::{Proxy, Visitor, budgeted};
 use crate::body::Body;
 use crate::engine::Admitted;
 use crate::policy::fields::{can_write_directly, head_lines, number};
@@ -28,7 +28,8 @@ pub enum Answered {
 /// `None` if the connection is to be broken off.
 pub async fn answer(socket: &mut Socket, admitted: Admitted, visitor: &Visitor, proxy: &Proxy) -> Option<Answered> {
     let response =
-        unless_closed(socket, pin!(proxy.pipeline.answer(admitted, Body::default(), &visitor.caller))).await?;
+        unless_closed(socket, pin!(budgeted::answer(&proxy.pipeline, admitted, Body::default(), &visitor.caller)))
+            .await?;
     let Some(mut left) = direct_length(&response).filter(|_| !proxy.draining.is_cancelled()) else {
         return Some(Answered::Unusual(response));
     };

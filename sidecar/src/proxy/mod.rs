@@ -1,10 +1,12 @@
 //! The proxy port: reads each request as HTTP says to, and hands it to the APIs or the engine.
 
+mod budgeted;
 mod connection;
 mod direct;
 mod glance;
 #[cfg(any(test, fuzzing))]
 pub mod glance_check;
+mod http2;
 mod observed;
 pub mod server;
 mod socket;
@@ -42,8 +44,10 @@ const NOT_A_FORWARD_PROXY: &str = "CONNECT is refused, since this is not a forwa
 
 pub struct Proxy {
     pub pipeline: Arc<Pipeline>,
-    /// How long a connection or a request's body may be silent.
+    /// How long a body may stand still.
     pub idle_timeout: Duration,
+    /// How long a connection may wait for its next request.
+    pub keep_alive: Duration,
     pub api: Arc<Api>,
     /// Unless `/wait0` is left to the application.
     pub wait0: Option<Router>,
@@ -99,7 +103,7 @@ impl Proxy {
 
     fn receive(&self, request: Request<Incoming>) -> Request<Body> {
         let is_grpc = is_grpc(request.version(), request.headers());
-        request.map(|body| body::received(body, if is_grpc { Duration::MAX } else { self.idle_timeout }))
+        request.map(|body| body::uploaded(body, if is_grpc { Duration::MAX } else { self.idle_timeout }))
     }
 
     async fn handle(&self, visitor: &Visitor, request: Request<Body>) -> Response<Body> {
@@ -156,7 +160,7 @@ impl Proxy {
         if is_refresh {
             Box::pin(self.pipeline.refresh_for_visitors(&admitted)).await;
         }
-        let mut response = self.pipeline.answer(admitted, body, caller).await;
+        let mut response = budgeted::answer(&self.pipeline, admitted, body, caller).await;
         if let Some((offered, client)) = upgrade.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {
             let tunnel = tunnel::join(client, hyper::upgrade::on(&mut response));
             tokio::spawn(self.stop.clone().run_until_cancelled_owned(tunnel));

@@ -3,20 +3,24 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustix::net::SendFlags;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::socket::Socket;
+use super::socket::{Place, Socket};
 use super::{Proxy, Visitor, connection};
+use crate::descriptors::Descriptor;
+use crate::memory::{self, Claim};
+use crate::overload::Exhausted;
 
 /// How long requests under way get to finish on shutdown.
 const DRAIN: Duration = Duration::from_secs(20);
-/// How many connections past the limit are being told so at once. Any more are just closed.
-const MAX_REFUSING: usize = 256;
-const REFUSAL: &str = "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\n\
-    cache-status: pannier; detail=local\r\nx-wait0: bypass\r\n\r\npannier: too many connections; see --max-connections\n";
+/// How many refused connections are kept open at once, until their clients have read the refusal.
+const MAX_REFUSING: usize = 32;
+/// What an idle connection takes.
+const CONNECTION_BYTES: u64 = 4 << 10;
 
 pub async fn serve(listener: TcpListener, proxy: Arc<Proxy>, max_connections: u32) {
     let [places, refusing] = [max_connections as usize, MAX_REFUSING].map(|count| Arc::new(Semaphore::new(count)));
@@ -30,12 +34,13 @@ pub async fn serve(listener: TcpListener, proxy: Arc<Proxy>, max_connections: u3
                     continue;
                 }
             };
-            if let Ok(place) = Arc::clone(&places).try_acquire_owned() {
-                let visitor = Visitor::new(peer.ip().to_canonical());
-                let socket = Socket::new(stream, proxy.idle_timeout, Arc::clone(&visitor.caller), place);
-                tokio::spawn(connection::serve(socket, visitor, Arc::clone(&proxy)));
-            } else if let Ok(place) = Arc::clone(&refusing).try_acquire_owned() {
-                tokio::spawn(timeout(Duration::from_secs(1), refuse(stream, place)));
+            match find_place(&places) {
+                Ok(place) => {
+                    let visitor = Visitor::new(peer.ip().to_canonical());
+                    let socket = Socket::new(stream, proxy.idle_timeout, Arc::clone(&visitor.caller), place);
+                    tokio::spawn(connection::serve(socket, visitor, Arc::clone(&proxy)));
+                }
+                Err(exhausted) => refuse(stream, exhausted, &refusing),
             }
         }
     };
@@ -44,9 +49,22 @@ pub async fn serve(listener: TcpListener, proxy: Arc<Proxy>, max_connections: u3
     let _ = timeout(DRAIN, places.acquire_many(max_connections)).await;
 }
 
-/// Reads the request too, since closing with it unread could destroy the refusal.
-async fn refuse(mut stream: TcpStream, _place: OwnedSemaphorePermit) -> std::io::Result<u64> {
-    stream.write_all(REFUSAL.as_bytes()).await?;
-    stream.shutdown().await?;
-    tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+fn find_place(places: &Arc<Semaphore>) -> Result<Place, Exhausted> {
+    let permit = Arc::clone(places).try_acquire_owned().map_err(|_| Exhausted::Connections)?;
+    memory::take(CONNECTION_BYTES, Claim::Connection)?;
+    Ok((permit, Descriptor::take()?))
+}
+
+/// Sends the 503. If one of the places in `refusing` is free, this also reads the request, since closing with the request
+/// unread could destroy the refusal.
+fn refuse(mut stream: TcpStream, exhausted: Exhausted, refusing: &Arc<Semaphore>) {
+    // A new socket has room for these few bytes.
+    let _ = rustix::net::send(&stream, exhausted.last_words().as_bytes(), SendFlags::NOSIGNAL);
+    if let Ok(place) = Arc::clone(refusing).try_acquire_owned() {
+        tokio::spawn(timeout(Duration::from_secs(1), async move {
+            let _place = place;
+            stream.shutdown().await?;
+            tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+        }));
+    }
 }

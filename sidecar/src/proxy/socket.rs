@@ -14,10 +14,19 @@ use tokio_util::io::poll_read_buf;
 
 use super::turn::Turn;
 use crate::body::Stall;
+use crate::descriptors::Descriptor;
+use crate::intake::{self, HeadIntake};
+use crate::memory::{self, Claim};
 use crate::origin::Caller;
+use crate::overload::Exhausted;
 use crate::zero_copy;
 
 const READ: usize = 4096;
+/// What hyper allocates for a connection before it reads from it.
+const HYPER_BYTES: u64 = 24 << 10;
+
+/// A connection's share of `--max-connections` and of the open files.
+pub type Place = (OwnedSemaphorePermit, Descriptor);
 
 /// Fails once the client has read nothing for the idle timeout, and writes interim responses between hyper's messages.
 pub struct Socket {
@@ -26,19 +35,60 @@ pub struct Socket {
     pub unread: Bytes,
     pub turn: Arc<Turn>,
     stall: Stall,
+    head_intake: HeadIntake,
+    /// How much hyper has read of the request head that it is at.
+    head_bytes: usize,
     caller: Arc<Caller>,
     /// An interim response is partly written.
     is_mid_interim: bool,
     is_shut_down: bool,
     /// Its place among the connections, which it keeps through an upgrade.
-    _place: OwnedSemaphorePermit,
+    _place: Place,
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream, idle: Duration, caller: Arc<Caller>, place: OwnedSemaphorePermit) -> Self {
+    pub fn new(stream: TcpStream, idle: Duration, caller: Arc<Caller>, place: Place) -> Self {
         let _ = stream.set_nodelay(true);
-        let (unread, turn, is_mid_interim, is_shut_down) = Default::default();
-        Self { stream, unread, turn, stall: Stall::new(idle), caller, is_mid_interim, is_shut_down, _place: place }
+        Self {
+            stream,
+            unread: Bytes::new(),
+            turn: Arc::default(),
+            stall: Stall::new(idle),
+            head_intake: HeadIntake::default(),
+            head_bytes: 0,
+            caller,
+            is_mid_interim: false,
+            is_shut_down: false,
+            _place: place,
+        }
+    }
+
+    /// Fails, and tells the client why, if there is no memory for hyper to take the connection.
+    pub fn make_room_for_hyper(&self) -> io::Result<()> {
+        self.make_room(HYPER_BYTES)
+    }
+
+    fn make_room(&self, bytes: u64) -> io::Result<()> {
+        memory::take(bytes, Claim::Connection).map_err(|exhausted| self.explain(exhausted.into()))
+    }
+
+    /// Sends a 503 if `error` is for overload and the client expects a response next. The caller closes the connection.
+    fn explain(&self, error: io::Error) -> io::Error {
+        if let Some(exhausted) = Exhausted::behind(&error).filter(|_| self.turn.expects_head()) {
+            let _ = self.stream.try_write(exhausted.last_words().as_bytes());
+        }
+        error
+    }
+
+    /// Reads up to `allowed` bytes for hyper, within the memory budget.
+    fn poll_read_stream(&mut self, cx: &mut Context, allowed: u64, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
+        let before = buffer.filled().len();
+        let mut read = |cx: &mut Context| Pin::new(&mut (&mut self.stream).take(allowed)).poll_read(cx, buffer);
+        if self.turn.expects_head() {
+            return self.head_intake.poll_read(cx, self.head_bytes, read).map_err(|error| self.explain(error));
+        }
+        ready!(read(cx))?;
+        Poll::Ready(intake::count_read(buffer.filled().len() - before))
     }
 
     /// Adds to `unread`, and says how many bytes. None means that the client has closed.
@@ -48,6 +98,10 @@ impl Socket {
             self.unread = Bytes::new();
         }
         ready!(self.stream.poll_read_ready(cx))?;
+        // A head that arrives in one read, as nearly all do, is not held up here.
+        if !self.unread.is_empty() {
+            self.make_room((self.unread.len() + READ) as u64)?;
+        }
         let mut buffer = BytesMut::with_capacity(self.unread.len() + READ);
         buffer.extend_from_slice(&self.unread);
         let count = ready!(poll_read_buf(Pin::new(&mut self.stream), cx, &mut buffer))?;
@@ -91,13 +145,15 @@ impl AsyncRead for Socket {
             return self.poll_closed(cx);
         }
         if self.unread.is_empty() {
-            ready!(Pin::new(&mut (&mut self.stream).take(allowed)).poll_read(cx, buffer))?;
+            ready!(self.poll_read_stream(cx, allowed, buffer))?;
         } else {
             let count = allowed.min(self.unread.len().min(buffer.remaining()) as u64) as usize;
             buffer.put_slice(&self.unread[..count]);
             self.unread.advance(count);
         }
-        self.turn.note_read(buffer.filled().len() - before);
+        let count = buffer.filled().len() - before;
+        self.head_bytes = if self.turn.expects_head() { self.head_bytes + count } else { 0 };
+        self.turn.note_read(count);
         Poll::Ready(Ok(()))
     }
 }
@@ -111,6 +167,7 @@ impl AsyncWrite for Socket {
         if self.is_mid_interim {
             ready!(self.poll_interim(cx))?;
         }
+        self.head_bytes = 0;
         let written = zero_copy::poll_write(&self.stream, cx, data);
         self.stall.watch(cx, written)
     }

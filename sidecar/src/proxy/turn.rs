@@ -22,7 +22,6 @@ pub enum Extent {
     Bytes(u64),
     /// A request whose end only hyper can tell. It may read past that end, and then gives the surplus back.
     OneRequest,
-    ForGood,
 }
 
 /// Only the connection's task uses it, but for the end of a request's body.
@@ -49,7 +48,6 @@ impl Turn {
         let allowance = match extent {
             Extent::Bytes(count) => count,
             Extent::OneRequest => UNTIL_REQUEST_ENDS,
-            Extent::ForGood => FOR_GOOD,
         };
         self.allowance.store(allowance, Relaxed);
         self.open.store(Part::Response as u8, Relaxed);
@@ -83,6 +81,11 @@ impl Turn {
     /// Whether hyper owes no response, so that anything it writes now is its own refusal of a request.
     pub fn is_between_requests(&self) -> bool {
         (!self.has_request.load(Relaxed) || self.is_flushed.load(Relaxed)) && !self.is_tunnel.load(Relaxed)
+    }
+
+    /// Whether the next bytes belong to a request's head. An upload can go on after its response.
+    pub fn expects_head(&self) -> bool {
+        self.is_between_requests() && self.open.load(Relaxed) & Part::Request as u8 == 0
     }
 
     pub fn allowance(&self) -> u64 {

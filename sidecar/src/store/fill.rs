@@ -9,6 +9,7 @@ use tokio::sync::watch;
 use super::budget::Lease;
 use super::disk::{BLOCK, BlobReader, BlobWriter};
 use super::{Content, Entry, Opened, Store, Ticket};
+use crate::memory::{self, Claim};
 use crate::policy::head::Head;
 use crate::policy::key::Key;
 
@@ -132,7 +133,15 @@ impl Fill {
             let capacity = buffer.capacity() as u64;
             let wanted =
                 if length <= capacity { capacity } else { length.max(2 * capacity).min(self.store.max_ram_body) };
-            fits = length <= wanted && self.transit.cover(wanted) && resident.cover(wanted);
+            if length > wanted || (wanted > capacity && memory::take(wanted, Claim::New).is_err()) {
+                return false;
+            }
+            // With no disk to spill to, a few large and slow fills would otherwise keep every small page out.
+            if wanted <= self.store.max_ram_body / 8 && !self.store.has_disk() {
+                self.transit.set(wanted);
+                resident.set(wanted);
+            }
+            fits = self.transit.cover(wanted) && resident.cover(wanted);
             if fits {
                 buffer.reserve_exact(wanted as usize - buffer.len());
             }

@@ -15,6 +15,7 @@ mod objects;
 mod purge;
 mod ram;
 mod selection;
+mod shrink;
 mod span;
 mod survey;
 mod sweep;
@@ -35,7 +36,7 @@ use tracing::Instrument;
 use self::budget::{Budget, Lease};
 pub use self::census::Census;
 pub use self::disk::{BlobReader, CHUNK, DiskError, Upload, database, record};
-use self::disk::{BlobWriter, Disk};
+use self::disk::{BlobWriter, Disk, is_damage};
 pub use self::entry::{Content, Entry, Prepared};
 use self::fence::Fence;
 pub use self::fence::{Ticket, Verdict};
@@ -47,6 +48,7 @@ use self::ram::Ram;
 pub use self::selection::{Kind, Patterns, Selection};
 use self::sweep::Sweep;
 use crate::clock::Millis;
+use crate::memory::{self, Claim};
 use crate::policy::coding::Coding;
 use crate::policy::head::Head;
 use crate::policy::key::Key;
@@ -205,29 +207,33 @@ impl Store {
             None => (self.load(key, request).await?, true),
         };
         let found = self.open_entry(Arc::clone(&entry), loaded).await;
-        if found.is_none() {
+        if found.as_ref().is_err_and(is_damage) {
             self.forget(&entry);
         }
-        found
+        found.ok()
     }
 
-    async fn open_entry(&self, entry: Arc<Entry>, was_loaded: bool) -> Option<Found> {
+    async fn open_entry(&self, entry: Arc<Entry>, was_loaded: bool) -> io::Result<Found> {
         let (body, from_disk) = match &entry.content {
             Content::Memory(bytes) => (Opened::Memory(bytes.clone()), was_loaded),
-            Content::Disk(blob) => (Opened::Disk(self.disk.as_ref()?.read(*blob).await?), true),
+            Content::Disk(blob) => {
+                let disk = self.disk.as_ref().ok_or(io::ErrorKind::NotFound)?;
+                (Opened::Disk(disk.read(*blob).await?), true)
+            }
         };
-        Some(Found { entry, body, from_disk })
+        Ok(Found { entry, body, from_disk })
     }
 
-    /// Reads the body into RAM, if there is room. `None` if it proves damaged.
+    /// Reads the body into RAM, if there is room. `None` if it cannot be read.
     async fn promote(&self, entry: &mut Entry) -> Option<()> {
         let (mut lease, mut resident) = (self.transit.lease(), self.resident.lease());
         if let Content::Disk(blob) = entry.content
             && blob.len <= self.max_ram_body
             && lease.cover(blob.len)
             && resident.cover(blob.len)
+            && memory::take(blob.len, Claim::New).is_ok()
         {
-            let data = self.disk.as_ref()?.read(blob).await?.read_all().await.ok()?;
+            let data = self.disk.as_ref()?.read(blob).await.ok()?.read_all().await.ok()?;
             entry.content = Content::Memory(resident.attach(data).await?);
         }
         Some(())

@@ -16,7 +16,7 @@ use crate::policy::object;
 impl Store {
     /// The value, if RAM has all of it or the head of files that are still there.
     pub async fn peek_object(&self, key: &Key) -> Option<Found> {
-        self.open_entry(self.ram.only(key)?, false).await
+        self.open_entry(self.ram.only(key)?, false).await.ok()
     }
 
     pub async fn object(&self, key: &Key) -> Option<Found> {
@@ -28,7 +28,7 @@ impl Store {
         if !object::shuns_memory(&entry.head) {
             self.promote(&mut entry).await?;
         }
-        let found = self.open_entry(Arc::new(entry), true).await?;
+        let found = self.open_entry(Arc::new(entry), true).await.ok()?;
         let index = &mut self.locked.lock().index;
         self.ram.set_only(index, key, Some(&found.entry));
         index.set_on_disk(key, true);

@@ -16,10 +16,15 @@ use super::entry::{Content, Entry};
 use super::index::{Index, Variants};
 use super::numbered::Numbered;
 use super::survey::Usage;
-use crate::clock;
 use crate::policy::key::Key;
 use crate::policy::object;
 use crate::policy::vary::{MAX_VARIANTS, VariantSelector};
+use crate::{clock, memory};
+
+/// However short memory is, responses keep one part in this many of their RAM, so that the most popular stay hits.
+const KEPT_SHARE: u64 = 8;
+/// The most that is evicted for a shortage in one hold of the store's lock.
+const MAX_SHRINK: u64 = 16 << 20;
 
 type Evicted = (Arc<Key>, Variants, RemovalCause);
 
@@ -54,7 +59,10 @@ pub(super) struct Ram {
 impl Ram {
     pub fn new(for_responses: u64, for_objects: u64) -> Self {
         let evicted = Arc::new(Mutex::new(Vec::new()));
-        let weigh = |_: &Key, variants: &Variants| {
+        let weigh = |key: &Key, variants: &Variants| {
+            if variants.is_empty() {
+                return ballast_weight(key);
+            }
             u32::try_from(variants.iter().map(|entry| entry.weight()).sum::<u64>()).unwrap_or(u32::MAX)
         };
         // LRU admits everything, so the request after a miss is a hit even before the disk has the entry.
@@ -128,6 +136,7 @@ impl Ram {
         variants.insert(variants.partition_point(is_later), Arc::clone(entry));
         self.set(index, &entry.key, variants);
         self.settle(index);
+        memory::note(entry.head_weight());
         true
     }
 
@@ -155,6 +164,25 @@ impl Ram {
         }
     }
 
+    /// Evicts about `bytes` of the least recently used responses.
+    ///
+    /// moka can neither change its capacity nor list entries by their use. So this adds *ballast* for a moment: entries
+    /// with no variants, whose keys say what they weigh, and for which moka evicts.
+    pub fn shrink(&self, index: &mut Index, bytes: u64) {
+        let (used, capacity) = self.usage()[0];
+        let target = used.saturating_sub(bytes.min(MAX_SHRINK)).max(capacity / KEPT_SHARE);
+        if used <= target {
+            return;
+        }
+        let (total, most) = (capacity.saturating_sub(target), u64::from(u32::MAX));
+        let piece = |start: u64| Key::from_text(&format!("{} {start}", (total - start).min(most)));
+        let ballast: Vec<_> = (0..total).step_by(most as usize).map(piece).collect();
+        ballast.iter().for_each(|key| self.caches[0].insert(key.clone(), Variants::default()));
+        self.settle(index);
+        ballast.iter().for_each(|key| self.caches[0].invalidate(key));
+        self.settle(index);
+    }
+
     /// Evicts down to the capacity, and takes what was evicted out of the index.
     pub fn settle(&self, index: &mut Index) {
         self.caches.iter().for_each(|cache| cache.run_pending_tasks());
@@ -172,4 +200,9 @@ impl Ram {
             }
         }
     }
+}
+
+/// See [`Ram::shrink`].
+fn ballast_weight(key: &Key) -> u32 {
+    key.as_str().split(' ').next().and_then(|weight| weight.parse().ok()).unwrap_or(0)
 }

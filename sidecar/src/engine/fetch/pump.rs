@@ -54,11 +54,13 @@ async fn pump(mut body: Body, mut fill: Fill, overflow: oneshot::Sender<Body>) -
     fill.finish().await
 }
 
-/// Resolves when the fill has no reader, [`GRACE`] after its last reader left.
+/// Resolves when the fill has no reader, [`GRACE`] after its last reader left, or at once if memory is short.
 async fn abandoned(feed: &Feed) {
     loop {
         feed.deserted().await;
-        tokio::time::sleep(GRACE).await;
+        if !crate::memory::is_short() {
+            tokio::time::sleep(GRACE).await;
+        }
         if !feed.is_read() {
             return;
         }

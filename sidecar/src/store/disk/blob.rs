@@ -4,16 +4,26 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
+use rustix::io::Errno;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::chunks::{BLOCK, Chunks, Pin, footprint};
+use super::chunks::{BLOCK, Chunks, Pin, READ, footprint};
 use super::{Disk, Op, PATIENCE};
+use crate::memory::{self, Reservation};
 use crate::store::budget::Lease;
 use crate::store::entry::Blob;
 
 /// How much of a body has its files looked at on opening, so that a small range of a huge one stays cheap.
 const MAX_CHECKED: u64 = 256 << 20;
+
+/// Whether a failed read shows that the body is lost. A read that found no descriptor, memory or time may work later.
+pub fn is_damage(error: &io::Error) -> bool {
+    use io::ErrorKind::{Interrupted, OutOfMemory, TimedOut, WouldBlock};
+    let lacks_descriptor = matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE));
+    !lacks_descriptor && !matches!(error.kind(), Interrupted | OutOfMemory | TimedOut | WouldBlock)
+}
 
 /// Files that are not in the index yet, and are removed on drop.
 pub struct BlobWriter {
@@ -77,26 +87,36 @@ pub struct BlobReader {
     disk: Arc<Disk>,
     pin: Arc<Pin>,
     blob: Blob,
-    /// The first bytes, if they have been read.
-    start: Bytes,
+    /// The first bytes, from the opening until the first read. A slow client must not hold them for longer.
+    start: Arc<Mutex<Option<Start>>>,
+}
+
+struct Start {
+    bytes: Bytes,
+    _room: Reservation,
 }
 
 impl BlobReader {
     fn new(disk: Arc<Disk>, blob: Blob) -> Self {
-        Self { pin: Arc::new(disk.chunks.pin(blob.id)), disk, blob, start: Bytes::new() }
+        Self { pin: Arc::new(disk.chunks.pin(blob.id)), disk, blob, start: Arc::default() }
     }
 
     /// Looks at the files and reads the start at once, so that a fault there is a miss rather than a broken response.
-    pub(super) async fn open(disk: Arc<Disk>, blob: Blob) -> Option<Self> {
-        let mut reader = Self::new(disk, blob);
+    /// If memory is short, the start is only checked, and is read again when its turn comes.
+    pub(super) async fn open(disk: Arc<Disk>, blob: Blob) -> io::Result<Self> {
+        let reader = Self::new(disk, blob);
         if blob.len > 0 {
+            let room = (!memory::is_short()).then(|| Reservation::new(blob.len.min(READ)));
+            let is_kept = room.is_some();
             let start = reader.blocking(move |chunks| {
-                chunks.check(blob, 0..blob.len.min(MAX_CHECKED)).and_then(|()| chunks.read(blob, 0))
+                chunks.check(blob, 0..blob.len.min(MAX_CHECKED))?;
+                chunks.read(blob, 0).map(|start| if is_kept { start } else { Vec::new() })
             });
-            reader.start = start.await.ok()?;
+            let bytes = start.await?;
+            *reader.start.lock() = room.map(|_room| Start { bytes, _room });
         }
         reader.disk.note_use(blob);
-        Some(reader)
+        Ok(reader)
     }
 
     pub fn size(&self) -> u64 {
@@ -112,8 +132,9 @@ impl BlobReader {
 
     /// Some bytes from `offset` on, which is within the body.
     pub async fn read(&self, offset: u64) -> io::Result<Bytes> {
-        if offset < self.start.len() as u64 {
-            return Ok(self.start.slice(offset as usize..));
+        let start = self.start.lock().take().map(|start| start.bytes);
+        if let Some(start) = start.filter(|start| offset < start.len() as u64) {
+            return Ok(start.slice(offset as usize..));
         }
         let (blob, into_block) = (self.blob, offset % BLOCK as u64);
         Ok(self.blocking(move |chunks| chunks.read(blob, offset - into_block)).await?.slice(into_block as usize..))
@@ -126,7 +147,9 @@ impl BlobReader {
             if error.kind() != io::ErrorKind::NotFound {
                 self.disk.complain("cannot read a chunk file", error);
             }
-            self.disk.hint(Op::Discard(self.blob));
+            if is_damage(error) {
+                self.disk.hint(Op::Discard(self.blob));
+            }
         })?;
         Ok(data.into())
     }

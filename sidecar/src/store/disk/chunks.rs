@@ -20,7 +20,8 @@ use crate::store::entry::Blob;
 pub const BLOCK: usize = 64 << 10;
 pub const CHUNK: u64 = 4 << 20;
 const TABLE: u64 = CHUNK / BLOCK as u64 * 4;
-const READ: u64 = 2 * BLOCK as u64;
+/// The most that is read at once.
+pub const READ: u64 = 2 * BLOCK as u64;
 const FOLDERS: u64 = 64;
 
 /// The disk space that a body of `len` takes, in whole pages and with its directory entries.

@@ -24,7 +24,7 @@ use std::time::Duration;
 use tokio::sync::{Mutex, Notify, mpsc, oneshot};
 use tokio::time::timeout;
 
-pub use self::blob::{BlobReader, BlobWriter};
+pub use self::blob::{BlobReader, BlobWriter, is_damage};
 pub use self::chunks::{BLOCK, CHUNK};
 use self::chunks::{Chunks, footprint};
 use self::index::Index;
@@ -235,7 +235,7 @@ impl Disk {
         self.query(async move |index| index.keys(&range, count).await).await
     }
 
-    pub async fn read(self: &Arc<Self>, blob: Blob) -> Option<BlobReader> {
+    pub async fn read(self: &Arc<Self>, blob: Blob) -> std::io::Result<BlobReader> {
         BlobReader::open(Arc::clone(self), blob).await
     }
 

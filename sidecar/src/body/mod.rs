@@ -1,8 +1,11 @@
-//! Message bodies. All of them stream.
+//! Message bodies. All of them stream, and a long one is [paced] to fit the memory budget.
+
+mod paced;
+mod stall;
 
 use std::io;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use async_stream::try_stream;
@@ -10,8 +13,10 @@ use bytes::Bytes;
 use futures_util::Stream;
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full, StreamBody};
-use hyper::body::{Frame, SizeHint};
-use tokio::time::Sleep;
+use hyper::body::{Frame, Incoming, SizeHint};
+
+use self::paced::{Paced, Source};
+pub use self::stall::Stall;
 
 pub type Body = UnsyncBoxBody<Bytes, io::Error>;
 
@@ -20,7 +25,7 @@ pub fn full(bytes: impl Into<Bytes>) -> Body {
 }
 
 pub fn streamed(frames: impl Stream<Item = io::Result<Frame<Bytes>>> + Send + 'static) -> Body {
-    Body::new(StreamBody::new(frames))
+    Body::new(Paced::new(StreamBody::new(Box::pin(frames)), Source::Store))
 }
 
 /// The `count` bytes of `body`, or all of them, that follow the first `skip`. It fails if there are fewer, or if the
@@ -49,36 +54,27 @@ pub fn cut(mut body: Body, mut skip: u64, mut count: Option<u64>, checksum: Opti
     })
 }
 
-/// A body from the network, which fails once it has been silent for `idle`.
+/// A response's body from the network, which fails once it has been silent for `idle`.
 pub fn received<B>(body: B, idle: Duration) -> Body
+where
+    B: hyper::body::Body<Data = Bytes, Error = hyper::Error> + Send + Unpin + 'static,
+{
+    from_network(body, idle, Source::Application)
+}
+
+/// A request's body, which fails once it has been silent for `idle`.
+pub fn uploaded(body: Incoming, idle: Duration) -> Body {
+    from_network(body, idle, Source::Client)
+}
+
+fn from_network<B>(body: B, idle: Duration, source: Source) -> Body
 where
     B: hyper::body::Body<Data = Bytes, Error = hyper::Error> + Send + Unpin + 'static,
 {
     if body.is_end_stream() {
         return Body::default();
     }
-    Body::new(Received { body, stall: Stall::new(idle) })
-}
-
-/// Fails an operation that stays pending for too long. Time in which nobody is polling does not count.
-pub struct Stall {
-    limit: Duration,
-    timer: Option<Pin<Box<Sleep>>>,
-}
-
-impl Stall {
-    pub fn new(limit: Duration) -> Self {
-        Self { limit, timer: None }
-    }
-
-    pub fn watch<T>(&mut self, cx: &mut Context, progress: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
-        if progress.is_ready() {
-            self.timer = None;
-            return progress;
-        }
-        ready!(self.timer.get_or_insert_with(|| Box::pin(tokio::time::sleep(self.limit))).as_mut().poll(cx));
-        Poll::Ready(Err(io::Error::new(io::ErrorKind::TimedOut, "idle for longer than --idle-timeout")))
-    }
+    Body::new(Paced::new(Received { body, stall: Stall::new(idle) }, source))
 }
 
 struct Received<B> {

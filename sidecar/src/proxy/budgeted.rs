@@ -1,0 +1,22 @@
+//! Lets a request into the engine when there is memory for it. A direct hit and a purge never come this way.
+
+use std::sync::Arc;
+
+use http::Response;
+
+use crate::body::Body;
+use crate::engine::{Admitted, Outcome, Pipeline};
+use crate::memory;
+use crate::origin::Caller;
+
+/// The same as [`Pipeline::answer`], but the request may wait first, and may get a 503.
+pub async fn answer(pipeline: &Pipeline, admitted: Admitted, body: Body, caller: &Arc<Caller>) -> Response<Body> {
+    match memory::admit_request().await {
+        Ok(_room) => pipeline.answer(admitted, body, caller).await,
+        Err(exhausted) => {
+            let mut response = exhausted.response();
+            Outcome::Local.mark(&mut response);
+            response
+        }
+    }
+}
