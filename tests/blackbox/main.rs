@@ -19,6 +19,7 @@ mod lifetimes;
 mod limits;
 mod logs;
 mod manual;
+mod overload;
 mod poisoning;
 mod presets;
 mod privacy;

@@ -1,4 +1,8 @@
-//! Fills a small cache many times over, and checks that it stays within its budgets.
+//! Fills a small cache many times over, and checks that it stays within its budgets. [`overload`] does the same for
+//! everything that grows with connections.
+
+mod cgroup;
+mod overload;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};

@@ -6,6 +6,7 @@ pub mod manual;
 pub mod monitoring;
 pub mod operator;
 pub mod origin;
+pub mod overload;
 pub mod sidecar;
 pub mod site;
 pub mod uploads;

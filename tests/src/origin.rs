@@ -41,6 +41,13 @@ pub fn pattern(offset: usize, len: usize) -> &'static [u8] {
     &BYTES[offset % PERIOD..][..len]
 }
 
+/// A script for a page with `count` tags that no other `page` has. Like hashes, they sort all over the index.
+pub fn distinct_tags(page: u64, count: usize) -> String {
+    let mut random = fastrand::Rng::with_seed(page);
+    let tags: String = (0..count).map(|_| format!(" {:08x}", random.u32(..))).collect();
+    format!("cache-control: max-age=3600\nsurrogate-key:{tags}")
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stage {
     Head,

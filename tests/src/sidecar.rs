@@ -161,6 +161,16 @@ impl Sidecar {
         self.child.id().unwrap()
     }
 
+    /// The memory that the process holds now and that the kernel cannot take back, which leaves out its code.
+    pub fn held_mib(&self) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let kib = |name| {
+            let line = status.lines().find_map(|line| line.strip_prefix(name)).expect("the sidecar has been killed");
+            line.trim_end_matches("kB").trim().parse::<u64>().unwrap()
+        };
+        (kib("RssAnon:") + kib("RssShmem:")).div_ceil(1024)
+    }
+
     /// The most RSS that the process has had.
     pub fn peak_rss_mib(&self) -> u64 {
         peak_rss_mib(&std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap())
