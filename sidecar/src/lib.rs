@@ -6,6 +6,7 @@
 
 pub mod api;
 pub mod body;
+mod boxed;
 pub mod clock;
 pub mod commands;
 pub mod config;

@@ -91,11 +91,11 @@ fn drop_bare_question_mark(message: &mut request::Parts) {
 /// an application that redirects `/%61` to `/a` would have that redirect stored as `/a`. The differences that are kept from
 /// the fetch are parameters outside the key, their order, and the case of escapes.
 fn clean_target(message: &request::Parts, url: &Url, keyed_query: &str) -> Option<String> {
-    let path = message.uri.path();
-    let query = message.uri.query();
-    if path == url.path && query.unwrap_or_default() == keyed_query {
+    if is_spelled_as(message, &url.path, keyed_query) {
         return None;
     }
+    let path = message.uri.path();
+    let query = message.uri.query();
     let is_normal_path = path.eq_ignore_ascii_case(&url.path);
     let is_normal_query = query.unwrap_or_default().eq_ignore_ascii_case(&url.query);
     let is_variant = !(is_normal_path && is_normal_query) && keyed_query == url.query;
@@ -108,11 +108,15 @@ fn spelling(message: &request::Parts, path: &str, query: &str) -> String {
     if let Some(verbatim) = Verbatim::of(message) {
         return format!("verbatim {}", verbatim.sent.escape_ascii());
     }
-    let spelled_query = message.uri.query().unwrap_or_default();
-    if message.uri.path() == path && spelled_query == query {
+    if is_spelled_as(message, path, query) {
         return String::new();
     }
-    format!("{}?{spelled_query}", message.uri.path())
+    format!("{}?{}", message.uri.path(), message.uri.query().unwrap_or_default())
+}
+
+fn is_spelled_as(message: &request::Parts, path: &str, query: &str) -> bool {
+    // Two empty strings are not compared, because glibc's `memcmp` is slow with their dangling pointers.
+    message.uri.path() == path && message.uri.query().map_or(query.is_empty(), |spelled| spelled == query)
 }
 
 #[cfg(test)]

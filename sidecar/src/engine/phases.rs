@@ -1,7 +1,8 @@
 //! A request's phases, in order.
 //!
 //! 1. [Admit](super::admit): find the request's rule, decide whether it bypasses the cache, take out what the rule
-//!    ignores, and make its key. A request that bypasses is [passed](super::pass) to the application, and goes on at the last phase.
+//!    ignores, and make its key. A request that bypasses is [passed](super::pass) to the application, and goes on at
+//!    phase 6.
 //! 2. [Look up](super::lookup): ask RAM, and then the disk.
 //! 3. [Collapse](super::collapse): wait for a fetch of the same page, or lead one.
 //!    A request for a range goes through [slices](super::slices), each of which takes these phases for itself.
@@ -30,10 +31,10 @@ use super::request::{CacheRequest, Role};
 use super::slices::Slicer;
 use super::source::Sourced;
 use crate::body::Body;
-use crate::clock;
 use crate::config::Routing;
 use crate::origin::Caller;
 use crate::store::Store;
+use crate::{boxed, clock};
 
 /// Answers the requests of visitors and of peers.
 pub struct Pipeline {
@@ -93,7 +94,7 @@ impl Pipeline {
             }
             Admission::Bypassed(bypassed) => {
                 let rule = bypassed.rule.clone();
-                let (response, outcome) = Box::pin(self.passer.pass(&url, bypassed, body, caller)).await;
+                let (response, outcome) = boxed::future(|| self.passer.pass(&url, bypassed, body, caller)).await;
                 let response = deliver::passed(rule.as_deref(), response, outcome);
                 (rule, response, outcome)
             }
@@ -121,7 +122,7 @@ impl Pipeline {
         let sourced = match lookup::in_ram(&self.store, request) {
             Some(usable) => usable.into(),
             // The future is boxed so that a hit does not pay for the size of a miss.
-            None => Box::pin(self.find_beyond_ram(request)).await,
+            None => boxed::future(|| self.find_beyond_ram(request)).await,
         };
         self.refresher.follow_up(request, &sourced);
         sourced
@@ -139,7 +140,7 @@ impl Pipeline {
         let sliced = if lookup.found.is_none() { self.slicer.answer(request).await } else { None };
         let mut sourced = match sliced {
             Some(sourced) => sourced,
-            None => Box::pin(self.collapser.fetch_or_wait(request, lookup)).await,
+            None => boxed::future(|| self.collapser.fetch_or_wait(request, lookup)).await,
         };
         if request.may_fill() && request.message.headers.contains_key(RANGE) {
             Box::pin(self.slicer.after_fetch(request, &mut sourced)).await;

@@ -27,6 +27,7 @@ use super::turn::{Extent, Part};
 use super::unreadable::Explaining;
 use super::{Proxy, Visitor, http2};
 use crate::body::Body;
+use crate::boxed;
 use crate::engine::Admitted;
 use crate::origin::MAX_FIELDS;
 use crate::policy::target::{Verbatim, repair_request_line};
@@ -71,7 +72,7 @@ pub async fn serve(mut socket: Socket, visitor: Visitor, proxy: Arc<Proxy>) -> O
                     socket.unread.advance(head);
                     direct::write(&mut socket, hit.bytes()).await?;
                 } else if let Some(admitted) = admitted {
-                    socket = Box::pin(answer_admitted(socket, head, admitted, &visitor, &proxy)).await?;
+                    socket = boxed::future(|| answer_admitted(socket, head, admitted, &visitor, &proxy)).await?;
                 } else {
                     socket = Box::pin(hand_over(socket, Some((head as u64, body)), &visitor, &proxy)).await?;
                 }
