@@ -1,5 +1,6 @@
 use http_body_util::BodyExt;
 use pannier_tests::client::{Client, read_pattern};
+use pannier_tests::eventually;
 use pannier_tests::origin::pattern;
 
 use crate::{FRESH, MIB, STALE, start};
@@ -165,7 +166,10 @@ async fn one_part_that_cannot_be_stored_does_not_keep_later_parts_out() {
             assert_eq!(fetch_range(cache.proxy, 0, 1, 0).await, "bypass");
         }
         assert_eq!(fetch_range(cache.proxy, 0, 1, 0).await, "miss");
-        assert_eq!(fetch_range(cache.proxy, 0, 1, 0).await, "hit");
+        // The client has its one byte before the rest of the slice has come.
+        let requests = origin.requests();
+        eventually("the slice in the cache", async || fetch_range(cache.proxy, 0, 1, 0).await == "hit").await;
+        assert_eq!(origin.requests(), requests);
     }
 }
 
