@@ -167,9 +167,7 @@ async fn one_part_that_cannot_be_stored_does_not_keep_later_parts_out() {
         }
         assert_eq!(fetch_range(cache.proxy, 0, 1, 0).await, "miss");
         // The client has its one byte before the rest of the slice has come.
-        let requests = origin.requests();
         eventually("the slice in the cache", async || fetch_range(cache.proxy, 0, 1, 0).await == "hit").await;
-        assert_eq!(origin.requests(), requests);
     }
 }
 

@@ -6,7 +6,9 @@
 use std::sync::Arc;
 
 use pannier_crds::purge::Target;
+use pannier_crds::url::Url;
 
+use crate::clock::Millis;
 use crate::config::Routing;
 use crate::policy::key::Key;
 use crate::store::{DiskError, Kind, Purge, Selection, Store};
@@ -35,6 +37,13 @@ impl Invalidator {
             kind: Kind::Housekeeping,
             ..Selection::hard(vec![Target::Url(key.url())])
         }));
+    }
+
+    /// Drops the variants and slices of a page, in every dimension, whose fetch began before `time`.
+    pub(super) fn drop_fetched_before(&self, page: &Url, time: Millis) {
+        let routes = self.routing.borrow();
+        let selection = Selection { kind: Kind::Housekeeping, ..Selection::hard(vec![Target::Url(page.clone())]) };
+        drop(self.store.purge(Purge::new(selection, |url| routes.key(url)).only_fetched_before(time).into()));
     }
 
     /// Whether the disk is so far behind that callers should wait for their purges.

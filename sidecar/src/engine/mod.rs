@@ -103,6 +103,7 @@ pub fn start(services: &Services, journal: Journal, outbox: Option<Arc<Outbox>>)
         shareable: shareable.clone(),
         collapser: collapser.clone(),
         delivery: delivery.clone(),
+        invalidator: invalidator.clone(),
         discovery: discovery.clone(),
         activity: activity.clone(),
     });

@@ -54,6 +54,8 @@ pub struct Purge {
     hosts: Vec<HostPattern>,
     dimensions: Vec<u32>,
     patterns: Patterns,
+    /// If this is set, only responses whose fetch began earlier are selected.
+    fetched_before: Option<Millis>,
     pub(super) strategy: Strategy,
     pub(super) at: Millis,
     pub(super) kind: Kind,
@@ -79,7 +81,19 @@ impl Purge {
                 Target::All => spans.push(Span::of_keys(Key::with_prefix(""))),
             }
         }
-        Self { spans, tags, hosts, dimensions, patterns, strategy, at: clock::now(), kind, pages, listed: None }
+        Self {
+            spans,
+            tags,
+            hosts,
+            dimensions,
+            patterns,
+            fetched_before: None,
+            strategy,
+            at: clock::now(),
+            kind,
+            pages,
+            listed: None,
+        }
     }
 
     pub(super) fn of_keys(ranges: Vec<Range<Key>>) -> Self {
@@ -90,6 +104,11 @@ impl Purge {
     /// Has the purge list what it reaches, for [`Self::take_listed`].
     pub fn listing(self) -> Self {
         Self { listed: Some(Mutex::default()), ..self }
+    }
+
+    /// Has the purge spare the responses whose fetch began at `time` or later.
+    pub fn only_fetched_before(self, time: Millis) -> Self {
+        Self { fetched_before: Some(time), ..self }
     }
 
     pub fn take_listed(&self) -> HashSet<Listed> {
@@ -104,12 +123,13 @@ impl Purge {
     }
 
     pub(super) fn needs_heads(&self) -> bool {
-        self.listed.is_some() || self.patterns.need_head()
+        self.listed.is_some() || self.patterns.need_head() || self.fetched_before.is_some()
     }
 
     /// Those in which it deletes every response, on the hosts that it is for.
     fn whole_spans(&self) -> impl Iterator<Item = &Span> {
-        let is_narrowed = !self.dimensions.is_empty() || self.patterns.given().next().is_some();
+        let is_narrowed =
+            !self.dimensions.is_empty() || self.patterns.given().next().is_some() || self.fetched_before.is_some();
         let only_deletes = self.strategy == Strategy::Hard && self.listed.is_none() && !is_narrowed;
         let is_whole = |span: &&Span| matches!(span.keys.start.as_str(), "" | "/");
         self.spans.iter().filter(move |span| only_deletes && is_whole(span))
@@ -138,6 +158,7 @@ impl Purge {
             && (self.dimensions.is_empty() || self.dimensions.contains(&key.dimension()))
             && self.patterns.target.as_ref().is_none_or(|pattern| matches_target(pattern, key))
             && head.is_none_or(|head| self.patterns.pass(head))
+            && head.zip(self.fetched_before).is_none_or(|(head, time)| head.timing.requested < time)
     }
 
     /// Without a `head`, the tags are taken to be none.

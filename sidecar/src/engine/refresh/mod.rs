@@ -19,6 +19,7 @@ use self::own_request::own_request;
 use super::collapse::Collapser;
 use super::deliver::Delivery;
 use super::discovery::Discovery;
+use super::invalidate::Invalidator;
 use super::jobs;
 use super::lookup::Lookup;
 use super::report::{Activity, Outcome};
@@ -47,6 +48,7 @@ pub struct Refresher {
     pub(super) shareable: Arc<ShareablePages>,
     pub(super) collapser: Collapser,
     pub(super) delivery: Delivery,
+    pub(super) invalidator: Invalidator,
     pub(super) discovery: Arc<Discovery>,
     pub(super) activity: Arc<Activity>,
 }
@@ -146,8 +148,8 @@ impl Refresher {
             }
         }
         // Whatever could not be asked for again is dropped, so that its next visitor fetches it.
-        if !old.is_empty() {
-            self.other_variants(request, url, began).await.iter().for_each(|entry| self.store.forget(entry));
+        if !old.is_empty() && !self.other_variants(request, url, began).await.is_empty() {
+            self.invalidator.drop_fetched_before(url, began);
         }
     }
 
