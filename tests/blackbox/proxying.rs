@@ -283,3 +283,13 @@ async fn the_conditions_for_an_uncacheable_page_reach_the_application() {
     cache.proxy.get("/", "if-none-match: \"v\"").await;
     assert_eq!(origin.last_request().headers["if-none-match"], "\"v\"");
 }
+
+#[tokio::test]
+async fn the_admin_port_speaks_http_2_and_drops_a_client_that_never_speaks() {
+    let (_origin, cache) = start("", "--idle-timeout 2s").await;
+    let url = format!("http://{}/cache/greeting", cache.admin.0);
+    cache.curl(&format!("--http2-prior-knowledge --data-binary hello {url}")).await;
+    assert_eq!(cache.curl(&format!("--http2-prior-knowledge -w ' %{{http_version}}' {url}")).await, "hello 2");
+    let mut silent = cache.admin.raw("").await;
+    assert!(timeout(DEADLINE, silent.read_u8()).await.unwrap().is_err());
+}

@@ -11,12 +11,15 @@ use axum::Router;
 use axum::extract::ConnectInfo;
 use axum::response::{IntoResponse, Response};
 use axum::serve::Listener;
-use http::Request;
+use http::{Request, Version};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 use tower_service::Service;
 
 use super::spare::{self, SparePlaces};
@@ -28,6 +31,8 @@ use crate::overload::Exhausted;
 
 /// The most bytes in a request's head, as on the proxy port.
 const MAX_HEAD: usize = 128 << 10;
+/// The most requests at once on an HTTP/2 connection.
+const MAX_STREAMS: u32 = 100;
 /// The least buffer that hyper accepts, which is plenty for a probe.
 const MAX_PROBE_HEAD: usize = 8 << 10;
 /// What a connection takes for its task and hyper's buffers.
@@ -42,6 +47,7 @@ pub struct Timeouts {
 }
 
 /// One client's view of the APIs. `C` says who that client is.
+#[derive(Clone)]
 struct Endpoints<C> {
     router: Router,
     client: C,
@@ -71,18 +77,32 @@ pub async fn serve<L: Listener<Io: AsFd>, C: Clone + Send + Sync + 'static>(
 }
 
 impl<C: Clone + Send + Sync + 'static> Endpoints<C> {
-    async fn serve(self, stream: impl AsyncRead + AsyncWrite + Unpin, descriptor: Descriptor) {
+    async fn serve(self, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, descriptor: Descriptor) {
         let requests = Arc::new(Requests::default());
         let stream = Guarded::new(stream, descriptor, self.timeouts.idle).serving(Arc::clone(&requests));
-        let service = service_fn(|request| async {
-            requests.set_answering(true);
-            let response = self.answer_within_budget(request).await;
-            requests.set_answering(false);
-            Ok::<_, Infallible>(response)
+        let first_request = CancellationToken::new();
+        let service = service_fn(|request: Request<Incoming>| {
+            first_request.cancel();
+            let endpoints = self.clone();
+            let requests = Arc::clone(&requests);
+            async move {
+                // HTTP/2 mixes the frames of its requests, so what follows a response need not be a head.
+                let is_multiplexed = request.version() == Version::HTTP_2;
+                requests.set_answering(true);
+                let response = endpoints.answer_within_budget(request).await;
+                requests.set_answering(is_multiplexed);
+                Ok::<_, Infallible>(response)
+            }
         });
-        let mut builder = http1::Builder::new();
-        builder.timer(TokioTimer::new()).header_read_timeout(self.timeouts.keep_alive).max_buf_size(MAX_HEAD);
-        let _ = builder.serve_connection(TokioIo::new(stream), service).await;
+        let keep_alive = self.timeouts.keep_alive;
+        let mut builder = auto::Builder::new(TokioExecutor::new());
+        builder.http1().timer(TokioTimer::new()).header_read_timeout(keep_alive).max_buf_size(MAX_HEAD);
+        builder.http2().timer(TokioTimer::new()).keep_alive_interval(keep_alive).max_concurrent_streams(MAX_STREAMS);
+        // hyper has no timer of its own while it waits to learn which protocol the client speaks.
+        tokio::select! {
+            _ = builder.serve_connection(TokioIo::new(stream), service) => {}
+            Err(_) = timeout(keep_alive, first_request.cancelled()) => {}
+        }
     }
 
     async fn serve_one_probe(self, stream: impl AsyncRead + AsyncWrite + Unpin, exhausted: Exhausted) {
