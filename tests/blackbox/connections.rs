@@ -81,6 +81,8 @@ async fn a_sidecar_without_the_shortcut_gives_the_same_answers() {
         let page = random.usize(..RESPONSES.len());
         let target = format!("/{page}{}", ["", "", "?a=1", "/%7e"][random.usize(..4)]);
         let fields = random.choose_multiple(FIELDS, step % 3).join("\n");
+        // Under the rule, this cookie causes a clean fetch in the background, which would race the next step's script.
+        let fields = if target.starts_with("/1") { fields.replace("cookie: theme", "x-theme: theme") } else { fields };
         let mut answers = Vec::new();
         for ((cache, origin), quick) in twins.iter_mut().zip(&mut quick) {
             if step == 1000 {
