@@ -73,6 +73,13 @@ impl Requests {
         self.0[outcome].inc();
     }
 
+    /// How many requests there have been in each of the [`CLASSES`].
+    pub fn by_class(&self) -> [u64; CLASSES.len()] {
+        let mut counts = [0; CLASSES.len()];
+        OUTCOMES.iter().zip(&self.0).for_each(|((_, class), counter)| counts[*class] += counter.get());
+        counts
+    }
+
     pub fn forget(route: &str) {
         OUTCOMES.iter().for_each(|(outcome, _)| drop(REQUESTS.remove_label_values(&[route, outcome])));
     }

@@ -62,7 +62,7 @@ async fn a_bad_flag_or_variable_is_named() {
 }
 
 /// What the command prints, and whether it succeeds.
-async fn remote(cache: &Sidecar, line: &str) -> (String, bool) {
+pub async fn remote(cache: &Sidecar, line: &str) -> (String, bool) {
     let mut command = pannier();
     let output =
         command.args(line.split(' ')).env("PANNIER_ADMIN_LISTEN", cache.admin.0.to_string()).output().await.unwrap();

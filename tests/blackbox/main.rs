@@ -1,5 +1,6 @@
 //! The real binary, seen only through its ports, files, log and exit status.
 
+mod all_replicas;
 mod api;
 mod caching;
 mod cdn;

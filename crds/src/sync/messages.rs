@@ -68,6 +68,9 @@ pub struct Assignment {
     /// has changed. A route is left out if it has only one pod, or more than [`MAX_REPLICAS`].
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub replicas: BTreeMap<String, Vec<Member>>,
+    /// Every pod of each route, by the route's name. A sidecar names them when it reports on all replicas.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub rosters: BTreeMap<String, Roster>,
     /// The certificate that the sidecar shows to other pods. It is present whenever `sharing` or `replicas` name any.
     pub identity: Option<Identity>,
 }
@@ -105,6 +108,28 @@ pub struct Member {
     pub takes_pages: bool,
     /// Whether the pod owns a share of the route's objects.
     pub takes_objects: bool,
+}
+
+/// The pods that a route selects, whether or not they can be reached.
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[serde(default)]
+pub struct Roster {
+    /// How many pods the route selects.
+    pub size: usize,
+    /// The pods by their UIDs. If a route that is not shared has more than [`MAX_REPLICAS`], this is only the pod that
+    /// gets the roster.
+    pub pods: BTreeMap<String, ListedPod>,
+}
+
+/// One pod in a [`Roster`].
+#[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
+#[serde(default)]
+pub struct ListedPod {
+    /// The pod's name.
+    pub name: String,
+    /// Why the pod is not a [`Member`] of the route, as a clause such as "it has no sidecar".
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub absence: Option<String>,
 }
 
 /// The certificate and key with which a sidecar proves to its peers which pod it is.

@@ -14,8 +14,8 @@ mod specs;
 mod stream;
 
 pub use self::messages::{
-    AUDIENCE, AssignedPurge, AssignedRoute, Assignment, Cursor, FromOperator, Hello, Identity, MAX_REPLICAS, Member,
-    PEER_PORT, RELAY_PREFIX, Relay, Report, Revision, Sharing, VERSION, View, peer_name,
+    AUDIENCE, AssignedPurge, AssignedRoute, Assignment, Cursor, FromOperator, Hello, Identity, ListedPod, MAX_REPLICAS,
+    Member, PEER_PORT, RELAY_PREFIX, Relay, Report, Revision, Roster, Sharing, VERSION, View, peer_name,
 };
 pub use self::specs::{SidecarPurgeSpec, SidecarRouteSpec};
 pub use self::stream::{HEARTBEAT, Receiver, SILENCE, send};

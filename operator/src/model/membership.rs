@@ -10,7 +10,7 @@ use std::sync::Arc;
 use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 use pannier_crds::route::CacheRoute;
-use pannier_crds::sync::{MAX_REPLICAS, Member, PEER_PORT, Sharing, View};
+use pannier_crds::sync::{ListedPod, MAX_REPLICAS, Member, PEER_PORT, Roster, Sharing, View};
 
 use super::object::{oldest_first, uid};
 use super::pod;
@@ -58,6 +58,31 @@ pub fn replicas(
         (2..=MAX_REPLICAS).contains(&members.len()).then(|| (route.name_any(), members))
     };
     routes_of(pod, routes).filter(|route| !route.spec.shared).filter_map(group).collect()
+}
+
+/// For each route of `pod`, every pod that the route selects and that has not ended.
+pub fn rosters(
+    pod: &Pod,
+    routes: &[Arc<CacheRoute>],
+    pods: &[Arc<Pod>],
+    sidecars: &Sidecars,
+) -> BTreeMap<String, Roster> {
+    let listed = |pod: &Pod| {
+        let absence = match (pod::has_sidecar(pod), sidecars.may_serve(pod)) {
+            (false, _) => Some("it has no sidecar".into()),
+            (true, false) => Some("its sidecar has not started".into()),
+            (true, true) => None,
+        };
+        (uid(pod).to_owned(), ListedPod { name: pod.name_any(), absence })
+    };
+    let roster = |route: &CacheRoute| {
+        let is_selected = |other: &&Pod| selects(route, other) && !pod::has_ended(other);
+        let selected: Vec<_> = pods.iter().map(Arc::as_ref).filter(is_selected).collect();
+        let size = selected.len();
+        let named = if route.spec.shared || size <= MAX_REPLICAS { selected } else { vec![pod] };
+        (route.name_any(), Roster { size, pods: named.into_iter().map(listed).collect() })
+    };
+    routes_of(pod, routes).map(roster).collect()
 }
 
 fn shared_routes_of<'a>(pod: &Pod, routes: &'a [Arc<CacheRoute>]) -> impl Iterator<Item = &'a CacheRoute> {
@@ -123,6 +148,26 @@ mod tests {
             let groups = replicas(&pods[0], &routes, &pods, &Sidecars::default());
             assert_eq!([groups.get("shop").map(Vec::len), groups.get("blog").map(Vec::len)], [expected, None]);
         }
+    }
+
+    #[test]
+    fn a_roster_names_the_pods_of_its_own_route_and_says_why_one_cannot_be_asked() {
+        let routes = [route("shop", "shop", &[]), route("blog", "blog", &[])];
+        let mut pods: Vec<_> = ["a", "bare", "pending"].map(|name| pod(name, "shop")).into();
+        Arc::make_mut(&mut pods[1]).spec = None;
+        Arc::make_mut(&mut pods[2]).status = None;
+        pods.push(pod("other", "blog"));
+        let all = rosters(&pods[0], &routes, &pods, &Sidecars::default());
+        assert_eq!(Vec::from_iter(all.keys()), ["shop"]);
+        let listed: Vec<_> = all["shop"].pods.values().map(|pod| (&*pod.name, pod.absence.as_deref())).collect();
+        assert_eq!(
+            listed,
+            [("a", None), ("bare", Some("it has no sidecar")), ("pending", Some("its sidecar has not started"))]
+        );
+
+        pods.extend((0..MAX_REPLICAS).map(|number| pod(&format!("shop{number}"), "shop")));
+        let large = &rosters(&pods[0], &routes, &pods, &Sidecars::default())["shop"];
+        assert_eq!((large.size, large.pods.len()), (MAX_REPLICAS + 3, 1));
     }
 
     #[test]

@@ -20,7 +20,7 @@ use super::authenticate::AuthenticatedPod;
 use super::relay::Relays;
 use crate::cluster::{Cluster, Scope};
 use crate::model::assignment::assignment;
-use crate::model::membership::{replicas, sharing};
+use crate::model::membership::{replicas, rosters, sharing};
 use crate::model::object::uid;
 use crate::model::pod::has_sidecar;
 use crate::model::sidecar::News;
@@ -152,6 +152,7 @@ impl<'a> Session<'a> {
         let pods = cluster.pods(namespace);
         assignment.sharing = sharing(&pod, &routes, &pods, &cluster.sidecars.lock());
         assignment.replicas = replicas(&pod, &routes, &pods, &cluster.sidecars.lock());
+        assignment.rosters = rosters(&pod, &routes, &pods, &cluster.sidecars.lock());
         if assignment.sharing.is_some() || !assignment.replicas.is_empty() {
             assignment.identity = Some(self.identity()?);
         }

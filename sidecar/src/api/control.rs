@@ -14,9 +14,9 @@ use serde_json::json;
 use tokio::net::UnixStream;
 
 use super::access::User;
-use super::{Api, error, explain, reach, reply, wait0};
+use super::scope::RouteScope;
+use super::{Api, all_replicas, error, explain, reach, reply, stats};
 use crate::engine::{Order, Refresh};
-use crate::metrics::CLASSES;
 use crate::policy::head::Cause;
 use crate::store::Selection;
 
@@ -30,7 +30,10 @@ pub fn router(api: &Arc<Api>) -> Router {
     };
     Router::new()
         .route("/purge", post(purge))
-        .route("/explain", get(async |State(api): State<Arc<Api>>, uri: Uri| explain::explain(&api, &uri).await))
+        .route(
+            "/explain",
+            get(async |State(api): State<Arc<Api>>, uri: Uri| explain::here_or_everywhere(&api, &uri).await),
+        )
         .route("/stats", get(stats))
         .route("/warm", post(warm).get(async |State(api): State<Arc<Api>>| Json(api.warmups.all())))
         .layer(from_fn(guard))
@@ -51,13 +54,11 @@ async fn purge(State(api): State<Arc<Api>>, headers: HeaderMap, Json(spec): Json
     }
 }
 
-async fn stats(State(api): State<Arc<Api>>) -> Response {
-    let (mut stats, services) = (wait0::stats::current(&api), &api.services);
-    stats["requests"] = CLASSES.into_iter().zip(services.activity.requests()).collect();
-    for (tier, (used, budget)) in [("memory", services.store.memory_usage()), ("disk", services.store.disk_usage())] {
-        stats["tiers"][tier] = json!({"used_bytes": used, "budget_bytes": budget});
+async fn stats(State(api): State<Arc<Api>>, uri: Uri) -> Response {
+    if all_replicas::is_asked_for(&uri) {
+        return reply(StatusCode::OK, stats::of_all_replicas(&api).await);
     }
-    reply(StatusCode::OK, stats)
+    reply(StatusCode::OK, stats::of_pod(&api, &RouteScope::All))
 }
 
 async fn warm(State(api): State<Arc<Api>>) -> Response {

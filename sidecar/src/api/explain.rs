@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use axum::Router;
 use axum::extract::{Query, State};
@@ -11,13 +12,16 @@ use axum::routing::any;
 use http::{HeaderMap, Method, StatusCode, Uri};
 use pannier_crds::route::PathMatch;
 use pannier_crds::url::Url;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
-use super::{Api, error, reply, wait0};
+use super::scope::RouteScope;
+use super::{Api, all_replicas, error, reply, wait0};
 use crate::clock;
 use crate::config::Rule;
 use crate::config::tokens::Scope;
 use crate::engine::{jobs, stored_includes};
+use crate::peers::questions::Question;
 use crate::policy::esi::{Include, resolve};
 use crate::policy::freshness::Standing;
 use crate::policy::request::RequestFacts;
@@ -31,25 +35,41 @@ pub fn routes() -> Router<Arc<Api>> {
         .authorize_bearer(&headers, Scope::StatsRead)
     {
         _ if method != Method::GET => wait0::only("GET"),
-        Ok(_) => explain(&api, &uri).await,
+        Ok(_) => explain(&api, &uri, &RouteScope::All).await,
         Err(denied) => denied.response(),
     };
     Router::new().route("/wait0/explain", any(handle))
 }
 
+/// Explains the page that the query of `uri` names, as this pod has it.
+pub async fn explain(api: &Api, uri: &Uri, scope: &RouteScope) -> Response {
+    match page(api, uri) {
+        Ok(url) => reply(StatusCode::OK, describe(api, &url, scope).await),
+        Err(why) => error(StatusCode::BAD_REQUEST, &why),
+    }
+}
+
+/// The same as [`explain`], or for every replica if the query asks for that.
+pub async fn here_or_everywhere(api: &Api, uri: &Uri) -> Response {
+    let Some(url) = page(api, uri).ok().filter(|_| all_replicas::is_asked_for(uri)) else {
+        return explain(api, uri, &RouteScope::All).await;
+    };
+    let target = format!("/explain?url={}", utf8_percent_encode(&url.to_string(), NON_ALPHANUMERIC));
+    let question = Question { target, max_bytes: 1 << 20, patience: Duration::from_secs(3) };
+    let own = describe(api, &url, &RouteScope::All).await;
+    reply(StatusCode::OK, json!(all_replicas::gather(api, &question, own).await))
+}
+
 /// A bare path is taken to be on the host that was last stored.
-pub async fn explain(api: &Api, uri: &Uri) -> Response {
+fn page(api: &Api, uri: &Uri) -> Result<Url, String> {
     let Query(query) = Query::<HashMap<String, String>>::try_from_uri(uri).unwrap_or_default();
     let text = match query.get("url").map_or("", |text| text.trim()) {
-        "" => return error(StatusCode::BAD_REQUEST, "give the page as ?url=https://shop.example.com/page"),
+        "" => return Err("give the page as ?url=https://shop.example.com/page".into()),
         path if path.starts_with('/') => format!("http://{}{path}", likely_host(api)),
         text if text.contains("://") => text.to_owned(),
         text => format!("http://{text}"),
     };
-    match Url::parse(&text) {
-        Ok(url) => reply(StatusCode::OK, describe(api, &url).await),
-        Err(why) => error(StatusCode::BAD_REQUEST, &why),
-    }
+    Url::parse(&text)
 }
 
 /// The host that someone who gives only a path probably means.
@@ -58,10 +78,15 @@ fn likely_host(api: &Api) -> String {
     visits.into_iter().next().map_or_else(|| "localhost".into(), |visit| visit.host)
 }
 
-async fn describe(api: &Api, url: &Url) -> Value {
+async fn describe(api: &Api, url: &Url, scope: &RouteScope) -> Value {
     let (routes, store) = (api.services.routing.current(), &api.services.store);
-    let Some(rule) = routes.rule(url) else {
-        return json!({"url": url.to_string(), "rule": null, "key": null, "variants": [], "summary": meaning("no-route")});
+    let Some(rule) = routes.rule(url).filter(|rule| scope.includes(&rule.site.route)) else {
+        // Another replica is not told whether a route that it is not on covers the host.
+        let summary = match scope {
+            RouteScope::All => meaning("no-route"),
+            RouteScope::Only(_) => "On this pod, its host belongs to none of the routes that were asked about.",
+        };
+        return json!({"url": url.to_string(), "rule": null, "key": null, "variants": [], "summary": summary});
     };
     let key = rule.keying.key(url);
     let mut variants = Vec::new();

@@ -2,6 +2,7 @@
 
 mod access;
 pub mod admin;
+mod all_replicas;
 mod cms;
 pub mod control;
 mod dashboard;
@@ -14,8 +15,11 @@ pub mod methods;
 mod metrics;
 pub mod peer_port;
 pub mod probes;
+mod questions;
+mod scope;
 pub mod server;
 mod spare;
+mod stats;
 mod tavern;
 mod wait0;
 

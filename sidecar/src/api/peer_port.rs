@@ -18,12 +18,13 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::{Api, Peer, elcache, reply, traced};
+use super::{Api, Peer, elcache, questions, reply, traced};
 use crate::body;
 use crate::descriptors::Descriptor;
 use crate::guarded::Guarded;
 use crate::memory::{self, Claim};
 use crate::origin::{MAX_FIELDS, MAX_HEAD};
+use crate::peers::questions::QUESTION;
 use crate::peers::{ASKER, KIND, ROUTE, notices};
 
 const MAX_CONNECTIONS: usize = 4096;
@@ -106,6 +107,7 @@ async fn hear_of_write(api: &Api, route: &str, notice: Incoming) -> StatusCode {
 async fn answer(api: &Arc<Api>, kind: &str, route: &str, asker: &Member, mut request: Request<Incoming>) -> Response {
     let peers = &api.services.peers;
     match kind {
+        QUESTION => questions::answer(api, asker, request.into_parts().0).await,
         "usage" => reply(StatusCode::OK, serde_json::json!(elcache::usage(api))),
         "object" if peers.object_group().is_some_and(|(own, _)| *own == route) => {
             request.extensions_mut().insert(ConnectInfo(Peer::Replica));

@@ -53,7 +53,7 @@ enum Command {
     /// Say what a running sidecar makes of one URL.
     Explain(remote::explain::Explain),
     /// Show a running sidecar's hits, use and warm-ups.
-    Stats(remote::Remote),
+    Stats(remote::stats::Stats),
     /// Run a sidecar's warm-ups again, and wait for them.
     Warm(remote::Remote),
     /// Have a running sidecar close each connection after its next response.
@@ -101,7 +101,7 @@ impl Cli {
             Command::Serve(serve) => serve.start(Credentials::from_env(), vec![Route::default()]).await?.run().await,
             Command::Purge(purge) => purge.run().await,
             Command::Explain(explain) => explain.run().await,
-            Command::Stats(remote) => remote::stats::run(remote).await,
+            Command::Stats(stats) => stats.run().await,
             Command::Warm(remote) => remote::warm::run(remote).await,
             Command::Completions { shell } => {
                 let mut script = Vec::new();

@@ -1,6 +1,8 @@
 //! The other replicas: who they are, which of them owns what, and requests to them over mutual TLS.
 
 pub mod notices;
+pub mod questions;
+mod roster;
 mod tls;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -15,6 +17,7 @@ use parking_lot::Mutex;
 use rustls::RootCertStore;
 use tokio::time::{sleep, timeout};
 
+pub use self::roster::{Replica, Rosters};
 use self::tls::Credentials;
 use crate::body::{self, Body};
 use crate::origin::remove_hop_by_hop;
@@ -37,6 +40,7 @@ pub type Groups = BTreeMap<String, Vec<Member>>;
 pub struct Peers {
     credentials: ArcSwapOption<Credentials>,
     groups: Arc<ArcSwap<Groups>>,
+    known: ArcSwap<roster::Known>,
     /// The route whose members share objects.
     objects_route: ArcSwapOption<String>,
     failed_at: Mutex<HashMap<String, Instant>>,
@@ -49,6 +53,15 @@ fn owner<'a>(members: impl Iterator<Item = &'a Member>, key: &[u8]) -> Option<&'
 
 fn slot_owner(members: &[Member], slot: usize) -> Option<&Member> {
     owner(members.iter().filter(|member| member.takes_objects), &(slot as u32).to_be_bytes())
+}
+
+/// An error that tells the whole chain of causes, and has the kind of the innermost I/O error.
+fn with_causes(error: &anyhow::Error) -> io::Error {
+    let mut innermost = error.chain().find_map(|cause| cause.downcast_ref::<io::Error>());
+    while let Some(inner) = innermost.and_then(|outer| outer.get_ref()?.downcast_ref()) {
+        innermost = Some(inner);
+    }
+    io::Error::new(innermost.map_or(io::ErrorKind::Other, io::Error::kind), format!("{error:#}"))
 }
 
 /// The slots that the membership gives to the pod `uid`.
@@ -182,9 +195,9 @@ impl Peers {
         };
         let sent = own.client.request(Request::from_parts(head, body)).await;
         spans::record_status(&span, sent.as_ref().ok().map(Response::status), 400);
-        let mut response = sent.map_err(|error| io::Error::other(format!("{:#}", anyhow::Error::new(error))))?;
+        let mut response = sent.map_err(|error| with_causes(&anyhow::Error::new(error)))?;
         if response.status() == StatusCode::FORBIDDEN && response.headers().contains_key(KIND) {
-            return Err(io::Error::other("it does not know this sidecar as a member"));
+            return Err(io::Error::new(io::ErrorKind::PermissionDenied, "it does not know this sidecar as a member"));
         }
         remove_hop_by_hop(response.headers_mut());
         Ok(response.map(|body| body::received(body, idle)))

@@ -56,6 +56,8 @@ struct PeerState {
     sharing: Option<(Sharing, Identity)>,
     /// The pods of the routes that are not shared.
     replicas: Option<(peers::Groups, Identity)>,
+    #[serde(default)]
+    rosters: peers::Rosters,
 }
 
 impl PeerState {
@@ -163,6 +165,7 @@ impl Follower {
             completed,
             sharing,
             replicas,
+            rosters,
             identity,
         } = assignment;
         if is_lost {
@@ -192,7 +195,7 @@ impl Follower {
             self.set_routes(routes);
         }
         let replicas = Some(replicas).filter(|groups| !groups.is_empty()).zip(identity.clone());
-        self.set_peers(PeerState { sharing: sharing.zip(identity), replicas }).await?;
+        self.set_peers(PeerState { sharing: sharing.zip(identity), replicas, rosters }).await?;
         let news =
             RelayNews { has_replicas, relayed: relayed.as_deref(), refused: refused.as_deref(), completed: &completed };
         self.outbox.hear(news).await;
@@ -258,6 +261,7 @@ impl Follower {
         if let Some(identity) = new.identity().filter(|own| self.state.peers.identity() != Some(*own)) {
             peers.set_identity(identity, &self.pod.roots)?;
         }
+        peers.set_rosters(self.pod.uid.clone(), new.rosters.clone());
         let mut groups = new.replicas.as_ref().map(|(groups, _)| groups.clone()).unwrap_or_default();
         match &new.sharing {
             None => {

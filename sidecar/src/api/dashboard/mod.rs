@@ -62,7 +62,7 @@ pub fn routes(api: &Arc<Api>) -> Router<Arc<Api>> {
         .route("/wait0/dashboard/overview", get(overview))
         .route(
             "/wait0/dashboard/explain",
-            get(|api, request| async move { explain::explain(&api, &request.into_parts().0.uri).await }),
+            get(|api, request| async move { explain::here_or_everywhere(&api, &request.into_parts().0.uri).await }),
         )
         .route("/wait0/dashboard/invalidate", any(invalidate))
         .route_layer(middleware::from_fn_with_state(Arc::clone(api), guard::admit))

@@ -4,6 +4,7 @@ use http::Request;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
+use super::replicas::{Replicas, coverage, pod_name};
 use super::{Remote, bytes, items, text};
 
 #[derive(clap::Args)]
@@ -11,16 +12,33 @@ pub struct Explain {
     /// A URL, or a path.
     url: String,
     #[command(flatten)]
+    replicas: Replicas,
+    #[command(flatten)]
     remote: Remote,
 }
 
 impl Explain {
     pub async fn run(self) -> anyhow::Result<()> {
-        let request = Request::get(format!("/explain?url={}", utf8_percent_encode(&self.url, NON_ALPHANUMERIC)));
-        let answer = self.remote.call(request, &Value::Null).await?;
+        let target = format!("/explain?url={}", utf8_percent_encode(&self.url, NON_ALPHANUMERIC));
+        let answer = self.remote.call(Request::get(self.replicas.target(&target)), &Value::Null).await?;
+        let describe = if self.replicas.all_replicas { describe_all } else { describe };
         self.remote.print(&answer, || describe(&answer).join("\n"));
         Ok(())
     }
+}
+
+fn describe_all(all: &Value) -> Vec<String> {
+    let mut lines = Vec::new();
+    for row in items(&all["replicas"]) {
+        let about_pod = match &row["answer"] {
+            Value::Null => vec![format!("No answer: {}.", text(&row["error"]))],
+            answer => describe(answer),
+        };
+        lines.push(pod_name(row));
+        lines.extend(about_pod.iter().map(|line| format!("  {line}")));
+    }
+    lines.extend(coverage(all));
+    lines
 }
 
 fn describe(answer: &Value) -> Vec<String> {

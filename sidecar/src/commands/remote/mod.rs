@@ -2,6 +2,7 @@
 
 pub mod explain;
 pub mod purge;
+mod replicas;
 pub mod stats;
 pub mod warm;
 

@@ -3,22 +3,84 @@
 use http::Request;
 use serde_json::Value;
 
-use super::{Remote, bytes, items, warm};
+use super::replicas::{Replicas, coverage, pod_name};
+use super::{Remote, bytes, items, text, warm};
 
-pub async fn run(remote: Remote) -> anyhow::Result<()> {
-    let stats = remote.call(Request::get("/stats"), &Value::Null).await?;
-    remote.print(&stats, || {
-        let [hit, miss, pass] = ["hit", "miss", "pass"].map(|class| stats["requests"][class].as_u64().unwrap_or(0));
-        let (percent, cache) = (hit * 100 / (hit + miss + pass).max(1), &stats["cache"]);
-        let mut lines = vec![
-            format!("Requests: {hit} hit ({percent}%), {miss} missed, {pass} passed"),
-            format!("Stored:   {} URLs, {}", cache["urls_total"], bytes(&cache["responses_size_bytes_total"])),
-        ];
-        for (name, tier) in [("Memory:", &stats["tiers"]["memory"]), ("Disk:", &stats["tiers"]["disk"])] {
-            lines.push(format!("{name:9} {} of {}", bytes(&tier["used_bytes"]), bytes(&tier["budget_bytes"])));
-        }
-        lines.extend(items(&stats["warmup"]).map(|run| format!("Warm-up:  {}", warm::describe(run))));
-        lines.join("\n")
-    });
-    Ok(())
+const COLUMNS: [&str; 8] = ["POD", "HITS", "HIT RATE", "MISSED", "PASSED", "URLS", "MEMORY", "DISK"];
+
+#[derive(clap::Args)]
+pub struct Stats {
+    #[command(flatten)]
+    replicas: Replicas,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+impl Stats {
+    pub async fn run(self) -> anyhow::Result<()> {
+        let stats = self.remote.call(Request::get(self.replicas.target("/stats")), &Value::Null).await?;
+        let describe = if self.replicas.all_replicas { describe_all } else { describe };
+        self.remote.print(&stats, || describe(&stats).join("\n"));
+        Ok(())
+    }
+}
+
+/// The hits, their share of all requests, the misses and the passed requests.
+fn requests(stats: &Value) -> [String; 4] {
+    let [hit, miss, pass] = ["hit", "miss", "pass"].map(|class| stats["requests"][class].as_u64().unwrap_or(0));
+    let percent = hit * 100 / (hit + miss + pass).max(1);
+    [hit.to_string(), format!("{percent}%"), miss.to_string(), pass.to_string()]
+}
+
+fn usage(tier: &Value) -> String {
+    format!("{} of {}", bytes(&tier["used_bytes"]), bytes(&tier["budget_bytes"]))
+}
+
+fn describe(stats: &Value) -> Vec<String> {
+    let ([hit, percent, miss, pass], cache) = (requests(stats), &stats["cache"]);
+    let mut lines = vec![
+        format!("Requests: {hit} hit ({percent}), {miss} missed, {pass} passed"),
+        format!("Stored:   {} URLs, {}", cache["urls_total"], bytes(&cache["responses_size_bytes_total"])),
+        format!("Memory:   {}", usage(&stats["tiers"]["memory"])),
+        format!("Disk:     {}", usage(&stats["tiers"]["disk"])),
+    ];
+    lines.extend(items(&stats["warmup"]).map(|run| format!("Warm-up:  {}", warm::describe(run))));
+    lines
+}
+
+fn describe_all(all: &Value) -> Vec<String> {
+    let mut rows = vec![COLUMNS.map(String::from).to_vec()];
+    rows.extend(items(&all["replicas"]).map(cells));
+    rows.push(std::iter::once("All".into()).chain(requests(all)).collect());
+    let mut lines = align(&rows);
+    lines.extend(coverage(all));
+    lines
+}
+
+/// The cells of one pod's row.
+fn cells(row: &Value) -> Vec<String> {
+    let mut cells = vec![pod_name(row)];
+    let stats = &row["answer"];
+    if stats.is_null() {
+        cells.push(format!("No answer: {}.", text(&row["error"])));
+        return cells;
+    }
+    cells.extend(requests(stats));
+    cells.push(stats["cache"]["urls_total"].as_u64().map_or_else(|| "-".into(), |urls| urls.to_string()));
+    cells.extend(["memory", "disk"].map(|tier| usage(&stats["tiers"][tier])));
+    cells
+}
+
+/// Pads the cells so that they form columns. The last cell of a row may be of any width.
+fn align(rows: &[Vec<String>]) -> Vec<String> {
+    let width = |column: usize| {
+        let padded = rows.iter().filter(|cells| column + 1 < cells.len());
+        padded.map(|cells| cells[column].chars().count()).max().unwrap_or(0)
+    };
+    let line = |cells: &Vec<String>| {
+        let padded: Vec<_> =
+            cells.iter().enumerate().map(|(column, cell)| format!("{cell:0$}", width(column))).collect();
+        padded.join("  ").trim_end().to_owned()
+    };
+    rows.iter().map(line).collect()
 }
