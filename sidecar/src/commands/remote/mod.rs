@@ -5,6 +5,7 @@ pub mod purge;
 mod replicas;
 pub mod stats;
 pub mod warm;
+mod wildcards;
 
 use std::io::Write;
 use std::net::SocketAddr;

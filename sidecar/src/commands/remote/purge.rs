@@ -1,16 +1,17 @@
 //! `pannier purge`.
 
+use anyhow::{bail, ensure};
 use clap::ArgGroup;
 use http::Request;
 use pannier_crds::purge::{CachePurgeSpec, Strategy};
 use serde_json::json;
 
-use super::Remote;
+use super::{Remote, wildcards};
 
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("what").args(["pages", "prefix", "tag", "all"]).required(true).multiple(true)))]
 pub struct Purge {
-    /// A URL; or a path, on any host and with any query.
+    /// A URL; or a path, on any host and with any query. A * is not a wildcard: see --prefix.
     #[arg(value_name = "URL")]
     pages: Vec<String>,
     /// All that starts with this path or URL.
@@ -38,10 +39,15 @@ pub struct Purge {
 impl Purge {
     pub async fn run(self) -> anyhow::Result<()> {
         let Self { pages, prefix: prefixes, tag: tags, all, soft, refresh, wait, remote } = self;
+        let about_pages = pages.iter().filter_map(|page| wildcards::for_page(page));
+        let hints: Vec<_> = about_pages.chain(tags.iter().filter_map(|tag| wildcards::for_tag(tag))).collect();
+        let has_star = pages.iter().chain(&tags).any(|word| word.contains('*'));
         let (paths, urls) = pages.into_iter().partition(|page| page.starts_with('/'));
         let strategy = if soft { Strategy::Soft } else { Strategy::Hard };
         let spec = CachePurgeSpec { urls, paths, prefixes, tags, all, strategy, refresh, ..CachePurgeSpec::default() };
-        spec.validate().map_err(|invalid| anyhow::anyhow!(invalid.problem))?;
+        if let Err(invalid) = spec.validate() {
+            bail!("{}", [vec![invalid.problem], hints].concat().join("\n"));
+        }
         let request = Request::post("/purge").header("pannier-wait", if wait { "all" } else { "here" });
         let answer = remote.call(request, &json!(spec)).await?;
         let others = match (answer["relayed"] == true, wait) {
@@ -50,6 +56,9 @@ impl Purge {
             (true, true) => " Every replica has applied it.",
         };
         remote.print(&answer, || format!("Responses purged here: {}.{others}", answer["entries"]));
+        // A script must not take a wildcard that purged nothing for a success.
+        ensure!(hints.is_empty() || !has_star || answer["entries"] != 0, "{}", hints.join("\n"));
+        hints.iter().for_each(|hint| eprintln!("Note: {hint}"));
         Ok(())
     }
 }
