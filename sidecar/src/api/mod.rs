@@ -43,7 +43,15 @@ use crate::objects::Objects;
 use crate::warmup::Board;
 use crate::{refusal, spans};
 
+/// The bytes of `--memory` and `--disk`.
+#[derive(Clone, Copy)]
+pub struct Budgets {
+    pub memory: u64,
+    pub disk: u64,
+}
+
 pub struct Settings {
+    pub budgets: Budgets,
     pub purge_allow: Networks,
     pub purge_header: HeaderName,
     pub plain_purge: PlainPurge,

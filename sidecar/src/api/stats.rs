@@ -23,10 +23,38 @@ pub fn of_pod(api: &Api, scope: &RouteScope) -> Value {
     };
     stats["requests"] = CLASSES.into_iter().zip(requests).collect();
     stats["uptime_seconds"] = api.started.elapsed().as_secs().into();
-    for (tier, (used, budget)) in [("memory", services.store.memory_usage()), ("disk", services.store.disk_usage())] {
-        stats["tiers"][tier] = json!({"used_bytes": used, "budget_bytes": budget});
-    }
+    stats["tiers"] = tiers(api);
     stats
+}
+
+/// The use and the budget of each tier. `set_aside` says what the rest of `--memory` and `--disk` is for.
+pub fn tiers(api: &Api) -> Value {
+    let (store, flags) = (&api.services.store, api.settings.budgets);
+    let (memory_used, memory_budget) = store.memory_usage();
+    let (disk_used, disk_budget) = store.disk_usage();
+    let [(_, for_objects), _] = store.object_usage();
+    let in_transit = flags.memory.saturating_sub(memory_budget + for_objects);
+    let for_queues = flags.disk.saturating_sub(disk_budget);
+    let of_disk =
+        store.has_disk().then(|| json!({"bytes": for_queues, "for": "the refresh queues and the index's log"}));
+    json!({
+        "memory": {
+            "used_bytes": memory_used,
+            "budget_bytes": memory_budget,
+            "configured_bytes": flags.memory,
+            "set_aside": [
+                {"bytes": for_objects, "for": "the object cache"},
+                {"bytes": in_transit, "for": "bodies and purges under way"},
+            ],
+        },
+        "disk": {
+            "used_bytes": disk_used,
+            "budget_bytes": disk_budget,
+            "configured_bytes": flags.disk,
+            "set_aside": Vec::from_iter(of_disk),
+            "is_out_of_use": store.lacks_disk(),
+        },
+    })
 }
 
 /// The figures of every replica, and the sum of the requests of those that answered.

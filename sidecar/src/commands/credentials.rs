@@ -6,7 +6,7 @@ use std::sync::Arc;
 use pannier_crds::flags::count;
 
 use super::flags::Apis;
-use crate::api::{Api, Settings};
+use crate::api::{Api, Budgets, Settings};
 use crate::config::tokens::{self, Scope, Secret, Token};
 use crate::config::wait0::Invalidation;
 use crate::config::watched::Watched;
@@ -38,11 +38,12 @@ impl Credentials {
         }
     }
 
-    pub fn settings(&self, flags: &Apis, invalidation: Invalidation) -> Settings {
+    pub fn settings(&self, flags: &Apis, budgets: Budgets, invalidation: Invalidation) -> Settings {
         let rate_limit = variable("WAIT0_DASHBOARD_RATE_LIMIT_RPM").and_then(|text| {
             count(&text).inspect_err(|why| tracing::warn!("WAIT0_DASHBOARD_RATE_LIMIT_RPM is ignored: {why}")).ok()
         });
         Settings {
+            budgets,
             purge_allow: flags.purge_allow.clone(),
             purge_header: flags.purge_header.clone(),
             plain_purge: flags.plain_purge,

@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 use super::credentials::{Credentials, Tokens};
 use super::flags::{Injected, Serve};
 use super::listen;
-use crate::api::{Api, Peer, User, admin, control, peer_port, probes, server};
+use crate::api::{Api, Budgets, Peer, User, admin, control, peer_port, probes, server};
 use crate::config::wait0::{self, Invalidation, Wait0};
 use crate::config::watched::Watched;
 use crate::config::{Certificate, Defaults, Routes, Routing, file, tokens};
@@ -136,7 +136,7 @@ impl Serve {
             &engine,
             objects,
             Arc::clone(&warmer.board),
-            credentials.settings(&self.apis, invalidation),
+            credentials.settings(&self.apis, self.budgets(), invalidation),
             tokens.all(),
         );
         let (ready, draining) = (CancellationToken::new(), stop.child_token());
@@ -196,6 +196,10 @@ impl Serve {
         self.memory.unwrap_or(MEMORY)
     }
 
+    fn budgets(&self) -> Budgets {
+        Budgets { memory: self.memory(), disk: self.disk.unwrap_or(DISK) }
+    }
+
     /// Sets the budgets for the whole process's memory and open files.
     fn fit_budgets(&self) {
         memory::fit_to(self.memory());
@@ -225,7 +229,7 @@ impl Serve {
             Origin::new(timeouts, tls::client(tls::trusted(self.upstream_ca.as_deref()).context("--upstream-ca")?)?);
 
         // The disk is opened even under --no-cache, so that a purge made meanwhile holds when caching is back.
-        let disk = self.disk.unwrap_or(DISK);
+        let disk = self.budgets().disk;
         let temporary = (self.data_dir.is_none() && disk > 0).then(|| TempDir::with_prefix("pannier-")).transpose();
         let temporary = temporary.context("cannot make a temporary directory; give --data-dir, or --disk 0")?;
         let data_dir =

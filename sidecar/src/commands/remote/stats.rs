@@ -33,7 +33,20 @@ fn requests(stats: &Value) -> [String; 4] {
 }
 
 fn usage(tier: &Value) -> String {
-    format!("{} of {}", bytes(&tier["used_bytes"]), bytes(&tier["budget_bytes"]))
+    match (tier["is_out_of_use"] == true, tier["configured_bytes"] == 0) {
+        (true, _) => "out of use".into(),
+        (false, true) => "off".into(),
+        (false, false) => format!("{} of {}", bytes(&tier["used_bytes"]), bytes(&tier["budget_bytes"])),
+    }
+}
+
+/// Says how the budget of the tier `name` comes from the flag of that name.
+fn budget(stats: &Value, name: &str) -> String {
+    let tier = &stats["tiers"][name];
+    let part = |part: &Value| format!("{} for {}", bytes(&part["bytes"]), text(&part["for"]));
+    let parts: Vec<_> = items(&tier["set_aside"]).map(part).collect();
+    let less = if parts.is_empty() { String::new() } else { format!(", less {}", parts.join(" and ")) };
+    format!("--{name} {}{less}", bytes(&tier["configured_bytes"]))
 }
 
 fn describe(stats: &Value) -> Vec<String> {
@@ -41,8 +54,8 @@ fn describe(stats: &Value) -> Vec<String> {
     let mut lines = vec![
         format!("Requests: {hit} hit ({percent}), {miss} missed, {pass} passed"),
         format!("Stored:   {} URLs, {}", cache["urls_total"], bytes(&cache["responses_size_bytes_total"])),
-        format!("Memory:   {}", usage(&stats["tiers"]["memory"])),
-        format!("Disk:     {}", usage(&stats["tiers"]["disk"])),
+        format!("Memory:   {} ({})", usage(&stats["tiers"]["memory"]), budget(stats, "memory")),
+        format!("Disk:     {} ({})", usage(&stats["tiers"]["disk"]), budget(stats, "disk")),
     ];
     lines.extend(items(&stats["warmup"]).map(|run| format!("Warm-up:  {}", warm::describe(run))));
     lines
@@ -53,6 +66,10 @@ fn describe_all(all: &Value) -> Vec<String> {
     rows.extend(items(&all["replicas"]).map(cells));
     rows.push(std::iter::once("All".into()).chain(requests(all)).collect());
     let mut lines = align(&rows);
+    lines.push(String::new());
+    if let Some(own) = items(&all["replicas"]).find(|row| row["is_this_pod"] == true) {
+        lines.extend(["memory", "disk"].map(|name| format!("This pod has {}.", budget(&own["answer"], name))));
+    }
     lines.extend(coverage(all));
     lines
 }
