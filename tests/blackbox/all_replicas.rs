@@ -211,6 +211,7 @@ async fn a_pod_on_two_routes_tells_an_asker_only_of_the_route_that_both_are_on()
         assert_eq!(about("shop.test/page").await["summary"], "It is stored.");
         let (stored, unrouted) = (about("blog.test/draft").await, about("none.test/draft").await);
         assert_eq!(stored.to_string(), unrouted.to_string().replace("none.test", "blog.test"));
+        // The asker has not seen this path, so the other pod looks for its host.
         let bare = about("/draft").await;
         assert!(bare["variants"] == json!([]) && !bare.to_string().contains("blog"), "{bare}");
     }

@@ -49,6 +49,16 @@ fn describe(answer: &Value) -> Vec<String> {
         lines.push(format!("Rule:    {matches}, on {route}; {mode}{preset}"));
         lines.push(format!("Key:     {}", text(&answer["key"])));
     }
+    let other_hosts: Vec<_> = items(&answer["other_hosts"]).map(text).collect();
+    if answer["is_host_assumed"] == true {
+        lines.push("Host:    assumed, because this path was not seen on any host; give a whole URL to choose".into());
+    } else if !other_hosts.is_empty() {
+        lines.push(format!("Host:    also seen on {}; give a whole URL to choose", other_hosts.join(", ")));
+    }
+    let refusal = &answer["last_refusal"];
+    if refusal["is_since_stored"] == true && refusal["meaning"] != answer["summary"] {
+        lines.push(format!("Refused: at {}. {}", text(&refusal["at"]), text(&refusal["meaning"])));
+    }
     for variant in items(&answer["variants"]) {
         let [status, tier, age, ttl, hits] =
             ["status", "tier", "age_seconds", "ttl_seconds", "hits"].map(|field| text(&variant[field]));
@@ -57,8 +67,10 @@ fn describe(answer: &Value) -> Vec<String> {
             if variant["fresh"] == true { format!("fresh for {ttl} s") } else { "stale".into() },
         );
         lines.push(format!("Variant: {status}, {size} in {tier}, {age} s old, {left}, hits: {hits}"));
-        for (name, field) in [("for", "asked_as"), ("varies on", "vary"), ("tags", "tags")] {
-            let all: Vec<_> = items(&variant[field]).map(text).collect();
+        let texts = |field: &str| items(&variant[field]).map(text).collect::<Vec<_>>();
+        let dimension = variant["dimension"].as_str().map(|name| format!("dimension {name}"));
+        let selectors = [Vec::from_iter(dimension), texts("asked_as"), texts("also_selected_by")].concat();
+        for (name, all) in [("for", selectors), ("varies on", texts("vary")), ("tags", texts("tags"))] {
             lines.extend((!all.is_empty()).then(|| format!("         {name}: {}", all.join(", "))));
         }
     }

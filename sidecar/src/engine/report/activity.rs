@@ -24,6 +24,8 @@ use crate::store::Entry;
 /// How many entries are watched for being the hottest.
 const CONTENDERS: usize = 128;
 const REFUSALS_KEPT: usize = 2048;
+/// The longest name in the DNS.
+const MAX_HOST: usize = 253;
 
 /// Why a URL's latest response was not stored.
 #[derive(Clone, Copy)]
@@ -41,8 +43,8 @@ pub struct Durations {
     pub max: Millis,
 }
 
-/// A refusal, with the hash of its URL.
-type RefusalPlace = Mutex<Option<(u64, Refused)>>;
+/// A refusal, with the hash and the host of its URL.
+type RefusalPlace = Mutex<Option<(u64, Box<str>, Refused)>>;
 
 pub struct Activity {
     /// How long requests took, for each of the [`CLASSES`]: hits, misses and the rest.
@@ -125,14 +127,28 @@ impl Activity {
     pub(in crate::engine) fn note_refusal(&self, url: &Url, outcome: Outcome, status: StatusCode) {
         if let Some(reason) = outcome.reason() {
             let hash = self.hasher.hash_one(url);
-            *self.refusals[hash as usize % REFUSALS_KEPT].lock() =
-                Some((hash, Refused { reason, status, at: clock::now() }));
+            let mut place = self.refusals[hash as usize % REFUSALS_KEPT].lock();
+            // A site has few hosts, so the text that is there can nearly always stay.
+            let kept = place.take().map(|(_, host, _)| host).filter(|host| **host == url.host);
+            let host = kept.unwrap_or_else(|| url.host.get(..MAX_HOST).unwrap_or(&url.host).into());
+            *place = Some((hash, host, Refused { reason, status, at: clock::now() }));
         }
     }
 
     pub fn refusal(&self, url: &Url) -> Option<Refused> {
         let hash = self.hasher.hash_one(url);
-        self.refusals[hash as usize % REFUSALS_KEPT].lock().filter(|(of, _)| *of == hash).map(|(_, refused)| refused)
+        let place = self.refusals[hash as usize % REFUSALS_KEPT].lock();
+        place.as_ref().filter(|(of, ..)| *of == hash).map(|(.., refused)| *refused)
+    }
+
+    /// The refusals of the path and query of `page`, each with the host that it was on.
+    pub fn refusals_on_any_host(&self, page: &Url) -> Vec<(String, Refused)> {
+        let of_page = |place: &RefusalPlace| {
+            let (hash, host, refused) = place.lock().clone()?;
+            let url = Url { host: host.into(), ..page.clone() };
+            (self.hasher.hash_one(&url) == hash).then_some((url.host, refused))
+        };
+        self.refusals.iter().filter_map(of_page).collect()
     }
 
     pub(in crate::engine) fn note_stored(&self, key: &Key, recipe: &Recipe) {

@@ -1,5 +1,8 @@
 //! `GET /wait0/explain?url=URL`: what the cache makes of one URL.
 
+mod hosts;
+mod selectors;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -15,20 +18,23 @@ use pannier_crds::url::Url;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 
+use self::selectors::HiddenValues;
 use super::scope::RouteScope;
 use super::{Api, all_replicas, error, reply, wait0};
 use crate::clock;
 use crate::config::Rule;
 use crate::config::tokens::Scope;
-use crate::engine::{jobs, stored_includes};
+use crate::engine::stored_includes;
 use crate::peers::questions::Question;
 use crate::policy::esi::{Include, resolve};
 use crate::policy::freshness::Standing;
+use crate::policy::key::ANY_HOST;
 use crate::policy::request::RequestFacts;
 use crate::store::Entry;
 
 const MAX_TAGS: usize = 200;
 const MAX_FRAGMENTS: usize = 512;
+const MAX_OTHER_HOSTS: usize = 8;
 
 pub fn routes() -> Router<Arc<Api>> {
     let handle = async |State(api): State<Arc<Api>>, method: Method, uri: Uri, headers: HeaderMap| match api
@@ -43,39 +49,66 @@ pub fn routes() -> Router<Arc<Api>> {
 
 /// Explains the page that the query of `uri` names, as this pod has it.
 pub async fn explain(api: &Api, uri: &Uri, scope: &RouteScope) -> Response {
-    match page(api, uri) {
-        Ok(url) => reply(StatusCode::OK, describe(api, &url, scope).await),
+    match Page::named_in(api, uri, scope).await {
+        Ok(page) => reply(StatusCode::OK, page.describe(api, scope).await),
         Err(why) => error(StatusCode::BAD_REQUEST, &why),
     }
 }
 
 /// The same as [`explain`], or for every replica if the query asks for that.
 pub async fn here_or_everywhere(api: &Api, uri: &Uri) -> Response {
-    let Some(url) = page(api, uri).ok().filter(|_| all_replicas::is_asked_for(uri)) else {
-        return explain(api, uri, &RouteScope::All).await;
+    let page = match Page::named_in(api, uri, &RouteScope::All).await {
+        Ok(page) => page,
+        Err(why) => return error(StatusCode::BAD_REQUEST, &why),
     };
-    let target = format!("/explain?url={}", utf8_percent_encode(&url.to_string(), NON_ALPHANUMERIC));
+    let own = page.describe(api, &RouteScope::All).await;
+    if !all_replicas::is_asked_for(uri) {
+        return reply(StatusCode::OK, own);
+    }
+    // If this pod has never seen the path, another pod may know better on which host it is.
+    let asked = if page.is_host_assumed { page.url.target() } else { format!("http://{}", page.url) };
+    let target = format!("/explain?url={}", utf8_percent_encode(&asked, NON_ALPHANUMERIC));
     let question = Question { target, max_bytes: 1 << 20, patience: Duration::from_secs(3) };
-    let own = describe(api, &url, &RouteScope::All).await;
     reply(StatusCode::OK, json!(all_replicas::gather(api, &question, own).await))
 }
 
-/// A bare path is taken to be on the host that was last stored.
-fn page(api: &Api, uri: &Uri) -> Result<Url, String> {
-    let Query(query) = Query::<HashMap<String, String>>::try_from_uri(uri).unwrap_or_default();
-    let text = match query.get("url").map_or("", |text| text.trim()) {
-        "" => return Err("give the page as ?url=https://shop.example.com/page".into()),
-        path if path.starts_with('/') => format!("http://{}{path}", likely_host(api)),
-        text if text.contains("://") => text.to_owned(),
-        text => format!("http://{text}"),
-    };
-    Url::parse(&text)
+/// The page that a caller means.
+struct Page {
+    url: Url,
+    /// The caller gave only a path, which was seen on no host.
+    is_host_assumed: bool,
+    /// The caller gave only a path, which was seen on these hosts too.
+    other_hosts: Vec<String>,
 }
 
-/// The host that someone who gives only a path probably means.
-fn likely_host(api: &Api) -> String {
-    let visits = jobs::visits(&api.services.routing.current(), api.services.activity.last_visit());
-    visits.into_iter().next().map_or_else(|| "localhost".into(), |visit| visit.host)
+impl Page {
+    async fn named_in(api: &Api, uri: &Uri, scope: &RouteScope) -> Result<Self, String> {
+        let Query(query) = Query::<HashMap<String, String>>::try_from_uri(uri).unwrap_or_default();
+        let whole = |url| Self { url, is_host_assumed: false, other_hosts: Vec::new() };
+        match query.get("url").map_or("", |text| text.trim()) {
+            "" => Err("give the page as ?url=https://shop.example.com/page".into()),
+            path if path.starts_with('/') => {
+                Ok(Self::on_likely_host(api, &Url::parse(&format!("http://{ANY_HOST}{path}"))?, scope).await)
+            }
+            text if text.contains("://") => Url::parse(text).map(whole),
+            text => Url::parse(&format!("http://{text}")).map(whole),
+        }
+    }
+
+    async fn on_likely_host(api: &Api, page: &Url, scope: &RouteScope) -> Self {
+        let mut seen = hosts::seen(&api.services, page, scope).await.into_iter();
+        let likeliest = seen.next();
+        let is_host_assumed = likeliest.is_none();
+        let host = likeliest.unwrap_or_else(|| hosts::assumed(&api.services.routing.current(), page, scope));
+        Self { url: hosts::on_host(page, &host), is_host_assumed, other_hosts: seen.take(MAX_OTHER_HOSTS).collect() }
+    }
+
+    async fn describe(&self, api: &Api, scope: &RouteScope) -> Value {
+        let mut answer = describe(api, &self.url, scope).await;
+        answer["is_host_assumed"] = self.is_host_assumed.into();
+        answer["other_hosts"] = json!(self.other_hosts);
+        answer
+    }
 }
 
 async fn describe(api: &Api, url: &Url, scope: &RouteScope) -> Value {
@@ -91,9 +124,12 @@ async fn describe(api: &Api, url: &Url, scope: &RouteScope) -> Value {
     let key = rule.keying.key(url);
     let mut variants = Vec::new();
     let mut includes = Vec::new();
+    let mut last_stored = 0;
+    let mut hidden = HiddenValues::default();
     for id in rule.site.dimension_ids() {
         for (entry, is_in_ram) in store.variants_of_all_copies(&key.clone().in_dimension(id)).await {
-            variants.push(variant(rule, &entry, is_in_ram));
+            last_stored = last_stored.max(entry.head.timing.received);
+            variants.push(variant(rule, &entry, is_in_ram, &mut hidden));
             for include in stored_includes(store, rule, &entry).await {
                 if includes.len() < MAX_FRAGMENTS && !includes.contains(&include) {
                     includes.push(include);
@@ -134,12 +170,13 @@ async fn describe(api: &Api, url: &Url, scope: &RouteScope) -> Value {
             "meaning": meaning(refused.reason),
             "status": refused.status.as_u16(),
             "at": clock::rfc3339(refused.at),
+            "is_since_stored": refused.at >= last_stored,
         })),
         "summary": summary,
     })
 }
 
-fn variant(rule: &Rule, entry: &Entry, is_in_ram: bool) -> Value {
+fn variant(rule: &Rule, entry: &Entry, is_in_ram: bool, hidden: &mut HiddenValues) -> Value {
     let head = &entry.head;
     let anonymous = RequestFacts::default();
     let standing = Standing::new(head, entry.expired_at(), &anonymous, &rule.supplied, clock::now());
@@ -155,7 +192,8 @@ fn variant(rule: &Rule, entry: &Entry, is_in_ram: bool) -> Value {
         "ttl_seconds": standing.ttl(),
         "hits": entry.hits.load(Ordering::Relaxed),
         "vary": head.variant.names.iter().map(|name| name.as_str()).collect::<Vec<_>>(),
-        "asked_as": head.provenance.recipe.to_string().lines().collect::<Vec<_>>(),
+        "asked_as": hidden.asked_as(entry),
+        "also_selected_by": hidden.also_selected_by(entry),
         "refreshed_by": head.provenance.refreshed_by,
         "tags": &head.tags[..head.tags.len().min(MAX_TAGS)],
         "tags_total": head.tags.len(),

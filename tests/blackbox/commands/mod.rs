@@ -1,3 +1,5 @@
+mod explain;
+
 use std::process::Stdio;
 
 use base64::prelude::*;
@@ -103,6 +105,42 @@ async fn purge_explain_and_stats_need_no_token() {
         let (text, succeeded) = remote(&cache, line).await;
         assert!(text.contains(expected) && succeeded == succeeds, "{line}: {text}");
     }
+}
+
+#[tokio::test]
+async fn purge_says_what_to_write_in_place_of_a_wildcard_and_still_purges_a_page_that_has_a_star() {
+    let (_origin, cache) = crate::start("cache-control: max-age=600\ncache-tag: t:1", "").await;
+    for page in ["/two/a", "/one", "/star/*"] {
+        cache.proxy.get(page, "").await;
+    }
+    for (line, expected, succeeds) in [
+        ("purge /two/*", "--prefix '/two/'", false),
+        ("purge http://shop.test/two/** --json", "--prefix 'http://shop.test/two/'", false),
+        ("purge *", "--all", false),
+        ("purge /two/a?*", "give only its path", false),
+        ("purge --tag t:*", "matching.tag", false),
+        ("purge /two/{a,b}", "--prefix '/two/'", true),
+        ("purge /one /two/*", "here: 1.\nNote: \"/two/*\" is not read as a pattern", true),
+        ("purge /star/*", "here: 1.", true),
+        ("purge --prefix /two/", "here: 1.", true),
+    ] {
+        let (text, succeeded) = remote(&cache, line).await;
+        assert!(text.contains(expected) && succeeded == succeeds, "{line}: {text}");
+    }
+}
+
+#[tokio::test]
+async fn stats_accounts_for_all_of_both_flags() {
+    let (origin, cache) = crate::start(crate::FRESH, "--memory 128Mi --disk 1Gi").await;
+    let (text, _) = remote(&cache, "stats").await;
+    for part in [
+        "of 88.00 MiB (--memory 128.00 MiB, less 16.00 MiB for the object cache and 24.00 MiB for bodies",
+        "of 956.00 MiB (--disk 1.00 GiB, less 68.00 MiB for the refresh queues",
+    ] {
+        assert!(text.contains(part), "{text}");
+    }
+    let (text, _) = remote(&Sidecar::start(&origin, "--disk 0").await, "stats").await;
+    assert!(text.contains("Disk:     off (--disk 0 B)"), "{text}");
 }
 
 #[tokio::test]
