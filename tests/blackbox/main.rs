@@ -2,6 +2,7 @@
 
 mod all_replicas;
 mod api;
+mod borrowing;
 mod caching;
 mod cdn;
 mod clients;

@@ -10,17 +10,21 @@ use serde_json::{Value, json};
 use crate::{FRESH, MIB, until_stored};
 
 /// Pods named by their index, each with an application of its own. The last does not take pages, so it always asks.
-struct Replicas {
+pub struct Replicas {
     operator: Operator,
-    origins: Vec<Origin>,
-    caches: Vec<Sidecar>,
-    members: Vec<Member>,
+    pub origins: Vec<Origin>,
+    pub caches: Vec<Sidecar>,
+    pub members: Vec<Member>,
     /// The spec of their route.
-    spec: Value,
+    pub spec: Value,
 }
 
 impl Replicas {
-    async fn start(count: usize, script: &str) -> Self {
+    pub async fn start(count: usize, script: &str) -> Self {
+        Self::with_flags(count, script, "").await
+    }
+
+    pub async fn with_flags(count: usize, script: &str, flags: &str) -> Self {
         let mut all = Self {
             operator: Operator::start().await,
             origins: Vec::new(),
@@ -30,9 +34,8 @@ impl Replicas {
         };
         for pod in 0..count {
             all.origins.push(Origin::start(script).await);
-            all.caches.push(
-                all.operator.sidecar(&pod.to_string(), &all.origins[pod], &format!("--pod-ips 10.0.0.{pod}")).await,
-            );
+            let flags = format!("--pod-ips 10.0.0.{pod} {flags}");
+            all.caches.push(all.operator.sidecar(&pod.to_string(), &all.origins[pod], &flags).await);
             let (uid, address) = (pod.to_string(), all.caches[pod].peer_port());
             all.members.push(Member {
                 uid,
@@ -64,7 +67,7 @@ impl Replicas {
         self.operator.assign(&pod.to_string(), self.assignment(pod, is_settled)).await;
     }
 
-    async fn settle(&self) {
+    pub async fn settle(&self) {
         for is_settled in [false, true] {
             for pod in 0..self.caches.len() {
                 self.tell(pod, is_settled).await;
@@ -72,7 +75,7 @@ impl Replicas {
         }
     }
 
-    fn fetches(&self) -> Vec<usize> {
+    pub fn fetches(&self) -> Vec<usize> {
         self.origins.iter().map(Origin::requests).collect()
     }
 

@@ -86,6 +86,7 @@ pub fn start(services: &Services, journal: Journal, outbox: Option<Arc<Outbox>>)
     let delivery = Delivery { origin: origin.clone(), compressor: compressor.clone() };
     let keeper = Keeper {
         store: store.clone(),
+        peers: peers.clone(),
         compressor,
         invalidator: invalidator.clone(),
         shareable: shareable.clone(),

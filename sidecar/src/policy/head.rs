@@ -73,6 +73,9 @@ pub struct Provenance {
     pub is_discovered: bool,
     /// It set a cookie or answered a personal request, so only the origin's own lifetimes apply (promise 3).
     pub is_origin_timed: bool,
+    /// Another replica owns the page and keeps it on disk, so this copy is kept in RAM alone.
+    #[serde(skip)]
+    pub is_borrowed: bool,
 }
 
 #[derive(Clone, Debug)]

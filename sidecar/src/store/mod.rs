@@ -234,6 +234,10 @@ impl Store {
             && self.ram.insert(&mut locked.index, entry)
             && let Some(disk) = &self.disk
         {
+            // The files of a borrowed body last only as long as their readers, so RAM must not keep the head.
+            if entry.head.provenance.is_borrowed && files.is_some() {
+                self.ram.replace(&mut locked.index, entry, None);
+            }
             if lease.cover(entry.weight()) || files.is_some() {
                 disk.put(Arc::clone(entry), lease, files);
             } else {

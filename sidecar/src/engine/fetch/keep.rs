@@ -6,7 +6,7 @@ use http::header::{COOKIE, SET_COOKIE};
 use http::{HeaderMap, Response, StatusCode};
 
 use super::fetched::Fetched;
-use super::pump;
+use super::{peer, pump};
 use crate::body::{self, Body};
 use crate::clock;
 use crate::engine::compress::{self, Compressor};
@@ -18,6 +18,7 @@ use crate::engine::report::Activity;
 use crate::engine::request::{CacheRequest, Carries};
 use crate::engine::shareable::{PageId, ShareablePages};
 use crate::engine::source::{Fields, Page, PageContent, Source};
+use crate::peers::Peers;
 use crate::policy::cache_control::Directives;
 use crate::policy::coding::Coding;
 use crate::policy::freshness::may_share;
@@ -32,6 +33,7 @@ use crate::store::{Fill, Found, Store, Ticket, Verdict};
 
 pub struct Keeper {
     pub(in crate::engine) store: Arc<Store>,
+    pub(in crate::engine) peers: Arc<Peers>,
     pub(in crate::engine) compressor: Compressor,
     pub(in crate::engine) invalidator: Invalidator,
     pub(in crate::engine) shareable: Arc<ShareablePages>,
@@ -104,6 +106,7 @@ impl Keeper {
         head.provenance.recipe.clone_from(&old.provenance.recipe);
         head.provenance.first_requested = old.provenance.first_requested.or(Some(old.timing.requested));
         head.provenance.is_origin_timed |= old.provenance.is_origin_timed;
+        head.provenance.is_borrowed = peer::stays_borrowed(request, old, &self.peers);
 
         let keeps_variant = request.selector().variant(&headers).is_some_and(|new| new.varies_like(&old.variant));
         let is_storable = keeps_variant && may_store(request, &head, &headers).is_ok();
@@ -144,12 +147,14 @@ impl Keeper {
         };
         let variant = variant.ok_or(Refusal::VaryAll)?;
         let mut head = self.new_head(request, status, response.headers(), fetched.timing, variant);
-        if lookup.found.is_some() {
+        if let Some(old) = &lookup.found {
             head.provenance.refreshed_by.get_or_insert(Cause::User);
+            head.provenance.is_borrowed = peer::stays_borrowed(request, &old.entry.head, &self.peers);
         }
         if let Some(copy) = &fetched.copy {
             head.provenance.first_requested = Some(copy.first_requested);
             head.provenance.is_origin_timed |= copy.is_origin_timed;
+            head.provenance.is_borrowed = true;
         }
 
         may_store(request, &head, response.headers())?;

@@ -1,5 +1,7 @@
 //! Asking a peer. On a shared route each page has one owner among the replicas, and a miss asks the owner, which answers
 //! from its store or with its one fetch.
+//!
+//! The asker's copy is *borrowed*: it is kept in RAM alone, so that the disks of the replicas hold different pages.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,7 +22,7 @@ use crate::engine::resume::Resumer;
 use crate::origin::Origin;
 use crate::peers::Peers;
 use crate::policy::conditional;
-use crate::policy::head::{Head, Timing};
+use crate::policy::head::{Cause, Head, Timing};
 use crate::policy::target::Verbatim;
 use crate::policy::vary::Variant;
 use crate::store::Store;
@@ -49,6 +51,17 @@ pub fn may_ask(request: &CacheRequest) -> bool {
         && Verbatim::of(&request.message).is_none()
         && !request.facts.is_personal
         && !request.facts.wants_origin()
+}
+
+/// Whether the application's answer to `request` is borrowed like the `old` response that it replaces or confirms.
+///
+/// That holds for a routine refresh, which would otherwise move every replica's popular pages onto its disk. Any other
+/// fetch may be for a page that has changed. Its result goes to disk, or else the owner's older copy would follow it.
+pub fn stays_borrowed(request: &CacheRequest, old: &Head, peers: &Peers) -> bool {
+    old.provenance.is_borrowed
+        && request.refreshing().is_some_and(|refreshing| matches!(refreshing.cause, Cause::Ahead | Cause::Warmup))
+        && request.rule.site.is_shared
+        && peers.page_owner(&request.rule.site.route, request.key.as_str()).is_some()
 }
 
 /// The owner's copy. It is `None` if this replica is the owner, if the owner fails, or if a purge here is newer.

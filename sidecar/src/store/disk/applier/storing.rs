@@ -18,12 +18,16 @@ const MOVE_DELAY: Duration = Duration::from_secs(1);
 
 impl Applier {
     /// Stores a response in place of the same variant, wherever that is. If it cannot, the older response goes all the same.
+    /// A borrowed response is never stored, and only has the older response go.
     pub(super) async fn put_response(
         &mut self,
         entry: Arc<Entry>,
         files: Option<BlobWriter>,
         is_hurried: bool,
     ) -> Result<()> {
+        if entry.head.provenance.is_borrowed {
+            return self.forget(entry.identity()).await;
+        }
         if record::body_of(&entry).is_some() {
             self.make_room(entry.weight()).await?;
             entry.set_record_id(self.disk.new_id());

@@ -182,6 +182,7 @@ fn decode(bytes: &Bytes, content: impl FnOnce(u64) -> Content) -> Option<Entry> 
         first_requested: stored.first_requested,
         is_discovered: stored.is_discovered,
         is_origin_timed: stored.is_origin_timed,
+        is_borrowed: false,
     };
     let timing = Timing { requested: stored.requested, received: stored.received };
     let tags = stored.tags.into_iter().map(Box::from).collect();
