@@ -1,6 +1,8 @@
 //! A route's spec turned into values that need no further checks. The operator and the sidecar accept the same specs
 //! because both go through here.
 
+use std::sync::Arc;
+
 use super::cdn::{Cdn, CdnSpec};
 use super::dimension::Dimension;
 use super::inherit::{Resolved, resolve};
@@ -36,6 +38,8 @@ pub struct Route {
     pub cdn: Option<Cdn>,
     /// It is not in the spec, so validation leaves it empty.
     pub name: String,
+    /// The spec as it was written, to which `pannier advise` adds.
+    pub source: Arc<CacheRouteSpec>,
 }
 
 impl CacheRouteSpec {
@@ -66,6 +70,7 @@ impl CacheRouteSpec {
             is_shared: self.shared,
             cdn: self.cdn.as_ref().map(CdnSpec::validate).transpose()?,
             name: String::new(),
+            source: Arc::new(self.clone()),
             hosts,
             upstream: upstream.map_err(|why| Invalid::new("spec.upstream", why))?,
             rules: parse_all(&resolved.own_rules)?,

@@ -7,7 +7,7 @@ use http::header::{HOST, USER_AGENT};
 use http::{HeaderMap, HeaderValue};
 use pannier_crds::flags::PlainPurge;
 use pannier_crds::host::HostPattern;
-use pannier_crds::route::{self, Dimension, Route, Warmup};
+use pannier_crds::route::{self, CacheRouteSpec, Dimension, Route, Warmup};
 use pannier_crds::url::{Address, Upstream, Url};
 
 use crate::metrics::Requests;
@@ -43,6 +43,8 @@ pub struct Site {
     pub is_shared: bool,
     /// The route's name, or `default` if it has none.
     pub route: String,
+    /// The route as it was written.
+    pub source: Arc<CacheRouteSpec>,
     pub requests: Requests,
 }
 
@@ -138,6 +140,7 @@ fn site_with_rules(mut route: Route, defaults: &Defaults) -> (Arc<Site>, Vec<Arc
         is_shared: route.is_shared,
         requests: Requests::of(&name),
         route: name,
+        source: route.source,
     });
     let rule = |(number, spec): (usize, route::Rule)| {
         Arc::new(Rule {
