@@ -4,6 +4,7 @@
 //! decides with [`policy`] and [`config`], keeps responses in the [`store`], fetches through [`origin`], and leaves the
 //! timing of its own fetches to the [`scheduler`].
 
+pub mod advice;
 pub mod api;
 pub mod body;
 mod boxed;

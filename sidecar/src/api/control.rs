@@ -1,5 +1,5 @@
-//! What `pannier purge`, `explain`, `stats` and `warm` call, on a socket that only the sidecar's own user and root may use.
-//! They are the same binary as the sidecar, so these routes are no interface.
+//! What `pannier purge`, `explain`, `stats`, `advise` and `warm` call, on a socket that only the sidecar's own user and
+//! root may use. They are the same binary as the sidecar, so these routes are no interface.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use tokio::net::UnixStream;
 
 use super::access::User;
 use super::scope::RouteScope;
-use super::{Api, all_replicas, error, explain, reach, reply, stats};
+use super::{Api, advise, all_replicas, error, explain, reach, reply, stats};
 use crate::engine::{Order, Refresh};
 use crate::policy::head::Cause;
 use crate::store::Selection;
@@ -33,6 +33,10 @@ pub fn router(api: &Arc<Api>) -> Router {
         .route(
             "/explain",
             get(async |State(api): State<Arc<Api>>, uri: Uri| explain::here_or_everywhere(&api, &uri).await),
+        )
+        .route(
+            "/advise",
+            get(async |State(api): State<Arc<Api>>, uri: Uri| advise::here_or_everywhere(&api, &uri).await),
         )
         .route("/stats", get(stats))
         .route("/warm", post(warm).get(async |State(api): State<Arc<Api>>| Json(api.warmups.all())))

@@ -2,6 +2,7 @@
 
 mod access;
 pub mod admin;
+mod advise;
 mod all_replicas;
 mod cms;
 pub mod control;
@@ -110,6 +111,7 @@ impl Api {
     pub fn wait0_router(self: &Arc<Self>) -> Router {
         wait0::routes()
             .merge(explain::routes())
+            .merge(advise::routes())
             .merge(dashboard::routes(self))
             .fallback(async || wait0::not_found())
             .with_state(Arc::clone(self))

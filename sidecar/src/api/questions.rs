@@ -7,7 +7,7 @@ use http::{StatusCode, request};
 use pannier_crds::sync::Member;
 
 use super::scope::RouteScope;
-use super::{Api, explain, reply, stats};
+use super::{Api, advise, explain, reply, stats};
 use crate::peers::questions::ROUTES;
 
 pub async fn answer(api: &Api, asker: &Member, question: request::Parts) -> Response {
@@ -17,6 +17,7 @@ pub async fn answer(api: &Api, asker: &Member, question: request::Parts) -> Resp
     match question.uri.path() {
         "/stats" => reply(StatusCode::OK, stats::of_pod(api, &scope)),
         "/explain" => explain::explain(api, &question.uri, &scope).await,
+        "/advice" => advise::answer_replica(api, &scope).await,
         _ => StatusCode::NOT_IMPLEMENTED.into_response(),
     }
 }

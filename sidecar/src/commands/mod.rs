@@ -29,6 +29,7 @@ Examples:
   pannier demo
   pannier serve --upstream http://127.0.0.1:3000 --routes routes.yaml --data-dir pannier-data
   pannier preset wordpress
+  pannier advise > better-routes.yaml
   pannier explain https://shop.example.com/products/1
   pannier purge --tag product:1 --wait
   kubectl exec deploy/shop -c pannier -- pannier stats
@@ -52,6 +53,8 @@ enum Command {
     Purge(remote::purge::Purge),
     /// Say what a running sidecar makes of one URL.
     Explain(remote::explain::Explain),
+    /// Say why a running sidecar's requests miss, and print a route that would hit more.
+    Advise(remote::advise::Advise),
     /// Show a running sidecar's hits, use and warm-ups.
     Stats(remote::stats::Stats),
     /// Run a sidecar's warm-ups again, and wait for them.
@@ -101,6 +104,7 @@ impl Cli {
             Command::Serve(serve) => serve.start(Credentials::from_env(), vec![Route::default()]).await?.run().await,
             Command::Purge(purge) => purge.run().await,
             Command::Explain(explain) => explain.run().await,
+            Command::Advise(advise) => advise.run().await,
             Command::Stats(stats) => stats.run().await,
             Command::Warm(remote) => remote::warm::run(remote).await,
             Command::Completions { shell } => {

@@ -25,6 +25,7 @@ mod refresh;
 mod report;
 mod request;
 mod resume;
+mod sampling;
 mod shareable;
 mod slices;
 mod source;
@@ -145,6 +146,7 @@ pub fn start(services: &Services, journal: Journal, outbox: Option<Arc<Outbox>>)
         refresher: refresher.clone(),
         delivery,
         activity: activity.clone(),
+        sampling: Default::default(),
     });
     let purger = Arc::new(Purger {
         routing: routing.clone(),

@@ -11,7 +11,8 @@
 //!    has yet to be fetched clean.
 //! 6. [Deliver](super::deliver): apply the request's conditions, range and coding, and the route's header changes.
 //!    A page with ESI tags is [assembled](super::esi) instead, and each of its fragments takes phases 1 to 5 for itself.
-//! 7. [Report](super::report): count the outcome, and note why a response was not stored.
+//! 7. [Report](super::report): count the outcome, and note why a response was not stored. A few requests are
+//!    also [sampled](super::sampling) for `pannier advise`.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -30,8 +31,10 @@ use super::pass::Passer;
 use super::refresh::Refresher;
 use super::report::Activity;
 use super::request::{CacheRequest, Role};
+use super::sampling::{Lot, Sampling};
 use super::slices::Slicer;
 use super::source::Sourced;
+use crate::advice::sampling::Sampler;
 use crate::body::Body;
 use crate::config::Routing;
 use crate::origin::Caller;
@@ -49,6 +52,7 @@ pub struct Pipeline {
     pub(super) refresher: Arc<Refresher>,
     pub(super) delivery: Delivery,
     pub(super) activity: Arc<Activity>,
+    pub(super) sampling: Sampling,
 }
 
 /// A visitor's request that has been through the first phase, which has no effects.
@@ -58,6 +62,7 @@ pub struct Admitted {
     admission: Admission,
     /// [`Pipeline::direct_hit`] has looked, and has found nothing to serve at once.
     has_missed: bool,
+    lot: Lot,
 }
 
 impl Pipeline {
@@ -66,7 +71,7 @@ impl Pipeline {
         let began = Instant::now();
         let role = Role::Visitor(Arc::clone(caller));
         let admission = admit(&self.routing.borrow(), &url, message, has_body, role);
-        Admitted { url, began, admission, has_missed: false }
+        Admitted { url, began, admission, has_missed: false, lot: Lot::new(began) }
     }
 
     /// The fast path: all the phases of a GET whose whole response can be had with nothing to wait for.
@@ -80,6 +85,7 @@ impl Pipeline {
         hit.outcome().record_on_span(Some(&request.rule));
         self.refresher.note_hit(request, hit.entry());
         self.activity.count(Some(&request.rule), hit.outcome(), admitted.began);
+        self.sampling.hit(&admitted.url, request, hit.entry(), admitted.began);
         Some(hit)
     }
 
@@ -93,9 +99,11 @@ impl Pipeline {
 
     /// Takes a visitor's request through the remaining phases. `caller` is the one that it was admitted with.
     pub async fn answer(&self, admitted: Admitted, body: Body, caller: &Arc<Caller>) -> Response<Body> {
-        let Admitted { url, began, admission, has_missed } = admitted;
-        let (rule, response, outcome) = match admission {
+        let Admitted { url, began, admission, has_missed, lot } = admitted;
+        let sample;
+        let (rule, mut response, outcome) = match admission {
             _ if let Some(rule) = admission.esi_rule().cloned() => {
+                sample = self.sampling.assembled(&url, &admission, lot);
                 let answer = || self.assembler.answer(self, &rule, &url, admission, body, caller);
                 let (response, outcome) = boxed::future(answer).await;
                 (Some(rule), response, outcome)
@@ -103,17 +111,22 @@ impl Pipeline {
             Admission::Cacheable(request) => {
                 let usable = if has_missed { None } else { lookup::at_once(&self.store, &request) };
                 let sourced = self.find_unless(usable, &request).await;
+                sample = self.sampling.found(&url, &request, &sourced, lot);
                 let outcome = sourced.outcome;
                 let response = self.delivery.deliver(&request, sourced);
                 (Some(request.rule), response, outcome)
             }
             Admission::Bypassed(bypassed) => {
+                sample = self.sampling.bypassed(&url, &bypassed, lot);
                 let rule = bypassed.rule.clone();
                 let (response, outcome) = boxed::future(|| self.passer.pass(&url, bypassed, body, caller)).await;
                 let response = deliver::passed(rule.as_deref(), &url.path, response, outcome);
                 (rule, response, outcome)
             }
         };
+        if let Some(sample) = sample {
+            self.sampling.finish(*sample, &mut response, outcome);
+        }
         self.activity.count(rule.as_deref(), outcome, began);
         self.activity.note_refusal(&url, outcome, response.status());
         outcome.record_on_span(rule.as_deref());
@@ -135,6 +148,10 @@ impl Pipeline {
     /// Drops the pages that a write at another replica of `route` has changed.
     pub async fn hear_of_write(&self, route: &str, changed: Vec<Url>) {
         self.passer.hear_of_write(route, changed).await;
+    }
+
+    pub fn sampler(&self) -> &Arc<Sampler> {
+        &self.sampling.0
     }
 
     /// Phases 2 to 5, which find what the response is made of.

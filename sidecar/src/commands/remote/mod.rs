@@ -1,5 +1,6 @@
 //! The commands that talk to a running sidecar.
 
+pub mod advise;
 pub mod explain;
 pub mod purge;
 mod replicas;
