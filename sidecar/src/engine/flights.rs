@@ -4,7 +4,7 @@
 //! do not queue behind one another.
 
 use std::collections::HashMap;
-use std::hash::{BuildHasher, RandomState};
+use std::hash::BuildHasher;
 use std::sync::{Arc, Weak};
 
 use http::{HeaderName, StatusCode};
@@ -15,7 +15,7 @@ use super::request::CacheRequest;
 use super::unshared::Unshared;
 use crate::clock;
 use crate::policy::head::Head;
-use crate::policy::key::Key;
+use crate::policy::key::{Key, KeyHasher};
 use crate::policy::vary::Digest;
 use crate::store::{Entry, Feed, Opened, Store, Ticket};
 
@@ -95,10 +95,10 @@ pub enum Boarding {
 }
 
 pub struct Flights {
-    open: Mutex<HashMap<FlightId, Flight>>,
+    open: Mutex<HashMap<FlightId, Flight, KeyHasher>>,
     /// The hashes of the ids whose last fetch was unshared.
     unshared: Unshared,
-    hasher: RandomState,
+    hasher: KeyHasher,
     /// Places for the fetches that no client waits for any more.
     pub deserted: Semaphore,
 }
@@ -106,7 +106,7 @@ pub struct Flights {
 impl Flights {
     pub fn new() -> Arc<Self> {
         let deserted = Semaphore::new(MAX_DESERTED);
-        Arc::new(Self { open: Mutex::default(), unshared: Unshared::default(), hasher: RandomState::new(), deserted })
+        Arc::new(Self { open: Mutex::default(), unshared: Unshared::default(), hasher: KeyHasher::default(), deserted })
     }
 
     /// Whether the last fetch with this id was of no use to other requests.

@@ -1,8 +1,9 @@
 //! The cache key.
 
 use std::borrow::Cow;
+use std::hash::{BuildHasher, Hash, Hasher, RandomState};
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use pannier_crds::route::{QueryFilter, Rule};
 use pannier_crds::url::Url;
@@ -24,8 +25,24 @@ pub const OBJECT_PREFIX: char = '\x7f';
 /// range of keys. `SETTINGS` stands for the rule's key and bypass settings, so an entry is a miss once they differ.
 /// ` dN` follows for a dimension, ` kHASH` for a keyed copy and ` sN` for a slice, so that whatever purges the page purges
 /// those too. A *keyed copy* is the page for one set of values of the rule's keyed cookies, headers and language.
-#[derive(Clone, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
-pub struct Key(Arc<str>);
+#[derive(Clone, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub struct Key {
+    text: Arc<str>,
+    /// A miss looks its key up in a dozen tables, so the text is hashed only once.
+    hash: u64,
+}
+
+/// Hashes the text of keys with a secret, so that no visitor can choose URLs that collide.
+static TEXT_HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+
+/// The hasher for tables of keys. It can be a quick one, because a key gives it nothing but a secret hash.
+pub type KeyHasher = foldhash::fast::RandomState;
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u64(self.hash);
+    }
+}
 
 /// The part of a key that comes from its rule.
 #[derive(Clone, Debug)]
@@ -70,7 +87,7 @@ impl Keying {
 
     pub fn key(&self, url: &Url) -> Key {
         let host = if self.ignores_host { ANY_HOST } else { &url.host };
-        Key([&url.path, host, &self.settings, &self.keyed_query(&url.query)].join(" ").into())
+        Key::from_text(&[&url.path, host, &self.settings, &self.keyed_query(&url.query)].join(" "))
     }
 
     fn keyed_query<'a>(&self, query: &'a str) -> Cow<'a, str> {
@@ -96,15 +113,20 @@ impl Keying {
 impl Key {
     /// A key that was stored, or a bound on keys.
     pub fn from_text(text: &str) -> Self {
-        Self(text.into())
+        Self { text: text.into(), hash: TEXT_HASHER.hash_one(text) }
     }
 
     pub fn as_str(&self) -> &str {
-        &self.0
+        &self.text
     }
 
     fn part(&self, index: usize) -> &str {
-        self.0.split(' ').nth(index).unwrap_or_default()
+        let mut spaces = memchr::memchr_iter(b' ', self.text.as_bytes());
+        let start = match index.checked_sub(1) {
+            Some(spaces_before) => spaces.nth(spaces_before).map_or(self.text.len(), |space| space + 1),
+            None => 0,
+        };
+        &self.text[start..spaces.next().unwrap_or(self.text.len())]
     }
 
     pub fn path(&self) -> &str {
@@ -129,7 +151,7 @@ impl Key {
     }
 
     pub fn in_dimension(self, id: u32) -> Self {
-        if id == 0 { self } else { Self(format!("{} d{id}", self.0).into()) }
+        if id == 0 { self } else { Self::from_text(&format!("{} d{id}", self.text)) }
     }
 
     pub fn dimension(&self) -> u32 {
@@ -139,48 +161,48 @@ impl Key {
     /// The key of one keyed copy of this page, or this key itself for the default copy.
     pub fn of_copy(self, copy: Option<Digest>) -> Self {
         let Some(copy) = copy else { return self };
-        Self(format!("{} k{:032x}", self.0, u128::from_be_bytes(copy)).into())
+        Self::from_text(&format!("{} k{:032x}", self.text, u128::from_be_bytes(copy)))
     }
 
     /// The key of the default copy, if this is that of a keyed copy.
     pub fn default_copy(&self) -> Self {
-        let is_keyed_copy = self.0.split(' ').skip(4).last().is_some_and(|part| part.starts_with('k'));
-        let page = self.0.rsplit_once(' ').filter(|_| is_keyed_copy);
+        let is_keyed_copy = self.text.split(' ').skip(4).last().is_some_and(|part| part.starts_with('k'));
+        let page = self.text.rsplit_once(' ').filter(|_| is_keyed_copy);
         page.map_or_else(|| self.clone(), |(page, _)| Self::from_text(page))
     }
 
     /// The keys of this page's keyed copies, and of their slices.
     pub fn keyed_copies(&self) -> Range<Self> {
-        Self::with_prefix(&format!("{} k", self.0))
+        Self::with_prefix(&format!("{} k", self.text))
     }
 
     pub fn slice(&self, index: u64) -> Self {
-        Self(format!("{} s{index}", self.0).into())
+        Self::from_text(&format!("{} s{index}", self.text))
     }
 
     /// Whether it is that of one of the application's own values.
     pub fn is_object(&self) -> bool {
-        self.0.starts_with(OBJECT_PREFIX)
+        self.text.starts_with(OBJECT_PREFIX)
     }
 
     pub fn is_slice(&self) -> bool {
-        self.0.split(' ').skip(4).any(|part| part.starts_with('s'))
+        (4..).map(|index| self.part(index)).take_while(|part| !part.is_empty()).any(|part| part.starts_with('s'))
     }
 
     /// The key of the page, if this is that of a slice.
     pub fn whole(&self) -> Self {
-        let page = self.0.rsplit_once(' ').filter(|_| self.is_slice());
+        let page = self.is_slice().then(|| self.text.rsplit_once(' ')).flatten();
         page.map_or_else(|| self.clone(), |(page, _)| Self::from_text(page))
     }
 
     /// This key, with its dimensions, keyed copies and slices.
     pub fn family(&self) -> Range<Self> {
-        self.clone()..Self::from_text(&format!("{}!", self.0))
+        self.clone()..Self::from_text(&format!("{}!", self.text))
     }
 
     /// A bound that sorts right after this key.
     pub fn successor(&self) -> Self {
-        Self::from_text(&format!("{}\x01", self.0))
+        Self::from_text(&format!("{}\x01", self.text))
     }
 
     /// The keys whose path starts with `prefix`.

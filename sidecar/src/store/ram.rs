@@ -21,7 +21,7 @@ use super::entry::{Content, Entry};
 use super::index::{Index, Variants};
 use super::numbered::Numbered;
 use super::survey::Usage;
-use crate::policy::key::Key;
+use crate::policy::key::{Key, KeyHasher};
 use crate::policy::object;
 use crate::policy::vary::{MAX_VARIANTS, VariantSelector};
 use crate::{clock, memory};
@@ -35,6 +35,7 @@ const SETTLING_SHARE: u64 = 256;
 /// The catalog's ballast changes in steps of this size.
 const BALLAST_STEP: u64 = 64 << 10;
 
+type Cache = moka::sync::Cache<Key, Variants, KeyHasher>;
 type Evicted = (Arc<Key>, Variants, RemovalCause);
 
 /// Has a value go when its time is up.
@@ -58,7 +59,7 @@ impl moka::Expiry<Key, Variants> for TimeToLive {
 
 pub(super) struct Ram {
     /// For responses, and for values.
-    caches: [moka::sync::Cache<Key, Variants>; 2],
+    caches: [Cache; 2],
     /// moka may evict while the index is locked, so its listener leaves the work here.
     evicted: Arc<Mutex<Vec<Evicted>>>,
     /// Purges whose sweep is still under way, and which each read therefore applies for itself.
@@ -87,11 +88,12 @@ impl Ram {
                 }
             })
         };
-        let caches = [builder(for_responses).build(), builder(for_objects).expire_after(TimeToLive).build()];
+        let caches = [builder(for_responses), builder(for_objects).expire_after(TimeToLive)];
+        let caches = caches.map(|builder| builder.build_with_hasher(KeyHasher::default()));
         Self { caches, evicted, unswept: ArcSwap::default(), capacity: for_responses, catalog }
     }
 
-    fn cache(&self, key: &Key) -> &moka::sync::Cache<Key, Variants> {
+    fn cache(&self, key: &Key) -> &Cache {
         &self.caches[usize::from(key.is_object())]
     }
 
