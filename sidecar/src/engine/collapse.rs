@@ -168,7 +168,7 @@ impl Collapser {
         let (fetcher, own_request, is_awaited) = (Arc::clone(&self.fetcher), request.clone(), permit.awaited());
         let fetch =
             boxed::future(|| async move { fetcher.fetch(&own_request, lookup, permit).await }.in_current_span());
-        let lead = Lead { fetch: Some(fetch), flights: Arc::clone(&self.flights), is_awaited: Some(is_awaited) };
+        let lead = Lead(Some(Led { fetch, flights: Arc::clone(&self.flights), is_awaited }));
         // A visitor's connection keeps polling until it has a response. A subrequest is polled only as fast as its client
         // reads, and must not hold up those who wait.
         if request.caller().is_some() {
@@ -181,11 +181,14 @@ impl Collapser {
 }
 
 /// The fetch of a flight. If this is dropped before the fetch has ended, the fetch goes on in a task of its own.
-struct Lead<A: Fn() -> bool + Send + Unpin + 'static> {
-    fetch: Option<BoxFuture<'static, Sourced>>,
+struct Lead<A: Fn() -> bool + Send + Unpin + 'static>(Option<Led<A>>);
+
+/// A fetch that has yet to end.
+struct Led<A> {
+    fetch: BoxFuture<'static, Sourced>,
     flights: Arc<Flights>,
     /// Says whether any request waits for the fetch.
-    is_awaited: Option<A>,
+    is_awaited: A,
 }
 
 impl<A: Fn() -> bool + Send + Unpin> Future for Lead<A> {
@@ -193,17 +196,17 @@ impl<A: Fn() -> bool + Send + Unpin> Future for Lead<A> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Sourced> {
         // The fetch is put back only if it has neither ended nor panicked.
-        let Some(mut fetch) = self.fetch.take() else { return Poll::Pending };
-        let polled = fetch.as_mut().poll(cx);
-        self.fetch = polled.is_pending().then_some(fetch);
+        let Some(mut led) = self.0.take() else { return Poll::Pending };
+        let polled = led.fetch.as_mut().poll(cx);
+        self.0 = polled.is_pending().then_some(led);
         polled
     }
 }
 
 impl<A: Fn() -> bool + Send + Unpin> Drop for Lead<A> {
     fn drop(&mut self) {
-        let (Some(fetch), Some(is_awaited)) = (self.fetch.take(), self.is_awaited.take()) else { return };
-        let (Ok(runtime), flights) = (Handle::try_current(), Arc::clone(&self.flights)) else { return };
+        let Some(Led { fetch, flights, is_awaited }) = self.0.take() else { return };
+        let Ok(runtime) = Handle::try_current() else { return };
         let given_up = async move {
             let place = flights.deserted.try_acquire();
             while place.is_ok() || is_awaited() {
