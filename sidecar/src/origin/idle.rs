@@ -24,7 +24,7 @@ impl<T> Idle<T> {
     /// The most recently used connection that `is_ready`. Those that are not are closed.
     pub fn take(&self, to: &Upstream, mut is_ready: impl FnMut(&mut T) -> bool) -> Option<T> {
         loop {
-            let (_, mut link) = self.0.lock().iter_mut().find(|(upstream, _)| upstream == to)?.1.pop()?;
+            let (_, mut link) = self.0.lock().iter_mut().find(|(upstream, _)| is_same(upstream, to))?.1.pop()?;
             if is_ready(&mut link) {
                 return Some(link);
             }
@@ -37,7 +37,7 @@ impl<T> Idle<T> {
         if all.iter().map(|(_, links)| links.len()).sum::<usize>() >= MAX_IDLE {
             return;
         }
-        match all.iter_mut().find(|(upstream, _)| upstream == to) {
+        match all.iter_mut().find(|(upstream, _)| is_same(upstream, to)) {
             Some((_, links)) => links.push((Instant::now(), link)),
             None => all.push((to.clone(), vec![(Instant::now(), link)])),
         }
@@ -51,4 +51,9 @@ impl<T> Idle<T> {
         let longest = all.iter().filter_map(|(_, links)| links.first()).map(|(since, _)| since.elapsed()).max();
         MAX_IDLE_TIME.saturating_sub(longest.unwrap_or_default())
     }
+}
+
+/// Compares the two as they are spelled, which is several times quicker than to compare them in any case.
+fn is_same(one: &Upstream, other: &Upstream) -> bool {
+    one.authority.as_str() == other.authority.as_str() && one.scheme == other.scheme
 }

@@ -172,8 +172,7 @@ impl Origin {
         let finish = |link| Box::pin(self.finish_with_hyper(to, link, head, caller));
         let mut link = match self.pool.take_idle_plain(to) {
             Some(link) => link,
-            // Otherwise an application whose responses are never plain would get a new connection for each request.
-            None => match self.pool.take_idle(to) {
+            None => match self.pool.take_idle_for_plain(to) {
                 Some(link) => return finish(Some(link)).await,
                 None => Box::pin(self.pool.connect_plain(to)).await?,
             },

@@ -8,7 +8,7 @@ use std::io;
 use std::pin::{Pin, pin};
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -18,6 +18,7 @@ use hyper::body::{Body as _, Frame, Incoming, SizeHint};
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 use pannier_crds::url::Upstream;
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tower_service::Service;
 
@@ -28,6 +29,9 @@ use super::verbatim::{NextTarget, Substituting};
 use super::{MAX_FIELDS, MAX_HEAD, OriginError};
 use crate::body::Body;
 
+/// For how long after one response that is not plain the application is expected to send more of them.
+const UNUSUAL_FOR: Duration = Duration::from_secs(1);
+
 pub(super) type PlainConnection = PlainLink<TokioIo<Connection>>;
 
 pub(super) struct Pool {
@@ -36,6 +40,8 @@ pub(super) struct Pool {
     connect_timeout: Duration,
     idle: Idle<Box<Link>>,
     idle_plain: Idle<Box<PlainConnection>>,
+    /// When the response to a plain request last turned out not to be plain.
+    unusual_at: Mutex<Option<Instant>>,
 }
 
 /// Where a plain connection goes after its response.
@@ -69,7 +75,13 @@ enum Home {
 
 impl Pool {
     pub fn start(connector: Connector, connect_timeout: Duration) -> Arc<Self> {
-        let pool = Arc::new(Self { connector, connect_timeout, idle: Idle::default(), idle_plain: Idle::default() });
+        let pool = Arc::new(Self {
+            connector,
+            connect_timeout,
+            idle: Idle::default(),
+            idle_plain: Idle::default(),
+            unusual_at: Mutex::default(),
+        });
         let swept = Arc::downgrade(&pool);
         tokio::spawn(async move {
             while let Some(pause) = swept.upgrade().map(|pool| pool.idle.close_old().min(pool.idle_plain.close_old())) {
@@ -85,6 +97,15 @@ impl Pool {
 
     pub fn take_idle_plain(&self, to: &Upstream) -> Option<Box<PlainConnection>> {
         self.idle_plain.take(to, |link| link.is_ready())
+    }
+
+    /// One of hyper's connections for a plain request, if a response has lately had to be left to hyper.
+    ///
+    /// An application whose responses are never plain thus gets few new connections. But hyper never gives a connection
+    /// back, so at other times a plain request makes a new one.
+    pub fn take_idle_for_plain(&self, to: &Upstream) -> Option<Box<Link>> {
+        let is_lately = self.unusual_at.lock().is_some_and(|at| at.elapsed() < UNUSUAL_FOR);
+        is_lately.then(|| self.take_idle(to)).flatten()
     }
 
     async fn dial(&self, to: &Upstream) -> Result<Connection, OriginError> {
@@ -108,6 +129,9 @@ impl Pool {
         to: &Upstream,
     ) -> Result<Box<Link>, OriginError> {
         let (stream, read_ahead) = plain.into_parts();
+        if !read_ahead.is_empty() {
+            *self.unusual_at.lock() = Some(Instant::now());
+        }
         self.link(Replay::new(stream.into_inner(), read_ahead.freeze()), to, true).await
     }
 
