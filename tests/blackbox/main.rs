@@ -33,6 +33,7 @@ mod proxying;
 mod purging;
 mod ranges;
 mod refreshing;
+mod relaying;
 mod replicas;
 mod routes;
 mod segments;

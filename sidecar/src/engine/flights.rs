@@ -13,7 +13,7 @@ use tokio::sync::{Semaphore, watch};
 
 use super::request::CacheRequest;
 use super::unshared::Unshared;
-use crate::clock;
+use crate::clock::{self, Millis};
 use crate::policy::head::Head;
 use crate::policy::key::{Key, KeyHasher};
 use crate::policy::vary::Digest;
@@ -145,6 +145,13 @@ impl Flights {
             permit
         })
     }
+}
+
+/// A fetch that is made alone and without a lookup. This is what is needed to store its response after all.
+pub struct Solo {
+    pub permit: FetchPermit,
+    pub ticket: Ticket,
+    pub requested: Millis,
 }
 
 /// The right to fetch, and the duty to say what came of it. The permit's flight is open until the permit is dropped.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use http::Response;
 use pannier_crds::purge::Target;
-use pannier_crds::url::Url;
+use pannier_crds::url::{Upstream, Url};
 
 use super::admit::Bypassed;
 use super::invalidate::Invalidator;
@@ -14,9 +14,10 @@ use super::local;
 use super::report::Outcome;
 use crate::body::Body;
 use crate::config::Routing;
-use crate::origin::{Caller, Origin, is_grpc};
+use crate::origin::{Caller, Origin, OriginError, is_grpc};
 use crate::peers::notices::Notices;
 use crate::policy::invalidation;
+use crate::policy::request::Bypass;
 use crate::store::{Kind, Selection};
 
 /// The longest that the response to a write is held for the disk.
@@ -45,10 +46,8 @@ impl Passer {
             route: &rule.site.route,
             changed: vec![url.clone()],
         });
-        let (response, outcome) = match self.origin.send(&upstream, message, body, Some(caller)).await {
-            Ok(response) => (response, Outcome::Bypassed(why)),
-            Err(error) => (local::unreachable(&upstream, error), Outcome::Unreachable),
-        };
+        let sent = self.origin.send(&upstream, message, body, Some(caller)).await;
+        let (response, outcome) = response_or_failure(sent, why, &upstream);
         match write {
             Some(write) if response.status().as_u16() >= 400 => write.failed(),
             Some(write) => write.succeeded(invalidation::named(url, response.headers())).await,
@@ -83,6 +82,18 @@ impl Passer {
     fn storable(&self, changed: &[Url]) -> Vec<Url> {
         let routes = self.routing.borrow();
         changed.iter().filter(|url| routes.rule(url).is_some_and(|rule| !rule.spec.bypass)).cloned().collect()
+    }
+}
+
+/// The application's response to a request that bypassed the cache, or else the response that says why there is none.
+pub fn response_or_failure(
+    sent: Result<Response<Body>, OriginError>,
+    why: Bypass,
+    upstream: &Upstream,
+) -> (Response<Body>, Outcome) {
+    match sent {
+        Ok(response) => (response, Outcome::Bypassed(why)),
+        Err(error) => (local::unreachable(upstream, error), Outcome::Unreachable),
     }
 }
 

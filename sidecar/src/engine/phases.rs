@@ -26,17 +26,17 @@ use super::collapse::Collapser;
 use super::deliver::{self, Delivery, DirectHit};
 use super::esi::{self, Assembler};
 use super::local;
-use super::lookup::{self, Lookup, Usable};
+use super::lookup::{self, Lookup};
 use super::pass::Passer;
 use super::refresh::Refresher;
-use super::report::Activity;
+use super::report::{Activity, Outcome};
 use super::request::{CacheRequest, Role};
 use super::sampling::{Lot, Sampling};
 use super::slices::Slicer;
 use super::source::Sourced;
 use crate::advice::sampling::Sampler;
 use crate::body::Body;
-use crate::config::Routing;
+use crate::config::{Routing, Rule};
 use crate::origin::Caller;
 use crate::store::Store;
 use crate::{boxed, clock};
@@ -57,12 +57,21 @@ pub struct Pipeline {
 
 /// A visitor's request that has been through the first phase, which has no effects.
 pub struct Admitted {
-    url: Url,
-    began: Instant,
-    admission: Admission,
-    /// [`Pipeline::direct_hit`] has looked, and has found nothing to serve at once.
-    has_missed: bool,
-    lot: Lot,
+    pub(super) url: Url,
+    pub(super) began: Instant,
+    pub(super) admission: Admission,
+    pub(super) checked: Checked,
+    pub(super) lot: Lot,
+}
+
+/// What the fast paths have found out about a request that they could not answer, so that it is not asked again.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Checked {
+    Nothing,
+    /// The store has nothing to serve at once.
+    Missed,
+    /// Besides, the page is not known to be uncacheable.
+    MayBeShared,
 }
 
 impl Pipeline {
@@ -71,7 +80,7 @@ impl Pipeline {
         let began = Instant::now();
         let role = Role::Visitor(Arc::clone(caller));
         let admission = admit(&self.routing.borrow(), &url, message, has_body, role);
-        Admitted { url, began, admission, has_missed: false, lot: Lot::new(began) }
+        Admitted { url, began, admission, checked: Checked::Nothing, lot: Lot::new(began) }
     }
 
     /// The fast path: all the phases of a GET whose whole response can be had with nothing to wait for.
@@ -79,7 +88,9 @@ impl Pipeline {
     pub fn direct_hit(&self, admitted: &mut Admitted) -> Option<DirectHit> {
         let Admission::Cacheable(request) = &admitted.admission else { return None };
         let usable = deliver::asks_for_whole_page(request).then(|| lookup::at_once(&self.store, request))?;
-        admitted.has_missed = usable.is_none();
+        if usable.is_none() {
+            admitted.checked = Checked::Missed;
+        }
         let usable = usable.filter(|usable| !esi::may_need_assembly(&request.rule, &usable.found.entry))?;
         let hit = self.delivery.direct(request, usable)?;
         hit.outcome().record_on_span(Some(&request.rule));
@@ -99,7 +110,7 @@ impl Pipeline {
 
     /// Takes a visitor's request through the remaining phases. `caller` is the one that it was admitted with.
     pub async fn answer(&self, admitted: Admitted, body: Body, caller: &Arc<Caller>) -> Response<Body> {
-        let Admitted { url, began, admission, has_missed, lot } = admitted;
+        let Admitted { url, began, admission, checked, lot } = admitted;
         let sample;
         let (rule, mut response, outcome) = match admission {
             _ if let Some(rule) = admission.esi_rule().cloned() => {
@@ -109,8 +120,7 @@ impl Pipeline {
                 (Some(rule), response, outcome)
             }
             Admission::Cacheable(request) => {
-                let usable = if has_missed { None } else { lookup::at_once(&self.store, &request) };
-                let sourced = self.find_unless(usable, &request).await;
+                let sourced = self.find(&request, checked).await;
                 sample = self.sampling.found(&url, &request, &sourced, lot);
                 let outcome = sourced.outcome;
                 let response = self.delivery.deliver(&request, sourced);
@@ -127,10 +137,15 @@ impl Pipeline {
         if let Some(sample) = sample {
             self.sampling.finish(*sample, &mut response, outcome);
         }
-        self.activity.count(rule.as_deref(), outcome, began);
-        self.activity.note_refusal(&url, outcome, response.status());
-        outcome.record_on_span(rule.as_deref());
+        self.report(rule.as_deref(), &url, outcome, response.status(), began);
         response
+    }
+
+    /// The seventh phase.
+    pub(super) fn report(&self, rule: Option<&Rule>, url: &Url, outcome: Outcome, status: StatusCode, began: Instant) {
+        self.activity.count(rule, outcome, began);
+        self.activity.note_refusal(url, outcome, status);
+        outcome.record_on_span(rule);
     }
 
     /// Answers another replica of `route`, which asks for a copy of a page that this replica owns.
@@ -140,7 +155,7 @@ impl Pipeline {
             Admission::Cacheable(request) if request.rule.site.is_shared && request.rule.site.route == route => request,
             _ => return local::text(StatusCode::MISDIRECTED_REQUEST, "pannier: this replica does not cache that page"),
         };
-        let sourced = self.find(&request).await;
+        let sourced = self.find(&request, Checked::Nothing).await;
         sourced.outcome.record_on_span(Some(&request.rule));
         self.delivery.deliver(&request, sourced)
     }
@@ -155,24 +170,22 @@ impl Pipeline {
     }
 
     /// Phases 2 to 5, which find what the response is made of.
-    async fn find(&self, request: &CacheRequest) -> Sourced {
-        self.find_unless(lookup::at_once(&self.store, request), request).await
-    }
-
-    /// The same as [`Self::find`], after a look has shown what is `usable` at once.
-    async fn find_unless(&self, usable: Option<Usable>, request: &CacheRequest) -> Sourced {
+    async fn find(&self, request: &CacheRequest, checked: Checked) -> Sourced {
+        let usable = if checked == Checked::Nothing { lookup::at_once(&self.store, request) } else { None };
         let sourced = match usable {
             Some(usable) => usable.into(),
             // The future is boxed so that a hit does not pay for the size of a miss.
-            None => boxed::future(|| self.find_by_waiting(request)).await,
+            None => boxed::future(|| self.find_by_waiting(request, checked)).await,
         };
         self.refresher.follow_up(request, &sourced);
         sourced
     }
 
-    async fn find_by_waiting(&self, request: &CacheRequest) -> Sourced {
+    async fn find_by_waiting(&self, request: &CacheRequest, checked: Checked) -> Sourced {
         // A page that keeps proving uncacheable needs no further look.
-        if let Some(permit) = self.collapser.permit_if_uncacheable(request) {
+        if checked != Checked::MayBeShared
+            && let Some(permit) = self.collapser.permit_if_uncacheable(request)
+        {
             return self.collapser.fetch_with(request, Lookup::skipped(&self.store), permit).await;
         }
         let mut lookup = Box::pin(Lookup::of(&self.store, request)).await;
@@ -194,7 +207,7 @@ impl Pipeline {
 impl esi::Phases for Pipeline {
     async fn source(&self, url: &Url, admission: &Admission, body: Body, caller: &Arc<Caller>) -> Sourced {
         match admission {
-            Admission::Cacheable(request) => self.find(request).await,
+            Admission::Cacheable(request) => self.find(request, Checked::Nothing).await,
             Admission::Bypassed(bypassed) => {
                 let (response, outcome) = boxed::future(|| self.passer.pass(url, bypassed.clone(), body, caller)).await;
                 Sourced::unstored(response, outcome)

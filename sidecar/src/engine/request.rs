@@ -88,11 +88,16 @@ impl CacheRequest {
     /// The request as the visitor sent it.
     pub fn as_sent(&self) -> Self {
         let mut as_sent = self.clone();
-        if !self.withheld.is_empty() {
-            self.withheld.restore(&mut as_sent.message);
-            as_sent.carries = Carries::Ignored;
-        }
+        as_sent.restore_withheld();
         as_sent
+    }
+
+    /// Turns the message back into the one that the visitor sent.
+    pub fn restore_withheld(&mut self) {
+        if !self.withheld.is_empty() {
+            self.withheld.restore(&mut self.message);
+            self.carries = Carries::Ignored;
+        }
     }
 
     /// The request whose response can be stored. It keeps unknown cookies only for a page that varies on `Cookie`.

@@ -19,6 +19,7 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::TryFutureExt;
 use futures_util::future::OptionFuture;
 use governor::{DefaultDirectRateLimiter, Quota};
 use http::header::{
@@ -35,8 +36,9 @@ pub use self::caller::Caller;
 use self::connect::Connector;
 pub use self::grpc::is_grpc;
 use self::load::Load;
-use self::plain::{Exchanged, PlainBody};
-use self::pool::{Driven, Link, PlainHome, Pool};
+pub use self::plain::RawHead;
+use self::plain::{Exchanged, Framing, PlainBody, PlainHead, never_relay};
+use self::pool::{Driven, Link, PlainConnection, PlainHome, Pool};
 use self::upload::Upload;
 use crate::body::{self, Body};
 use crate::policy::coding;
@@ -105,6 +107,13 @@ fn is_timeout(error: &dyn Error) -> bool {
     causes.any(|cause| cause.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == io::ErrorKind::TimedOut))
 }
 
+/// A response in one of its two forms.
+pub enum Received<R> {
+    Parsed(Response<Body>),
+    /// What the asker has made of the response's [`RawHead`], and the response's body.
+    Relayed(R, Body),
+}
+
 /// Who may use a connection to the application after one request.
 #[derive(Clone, Copy)]
 enum Reuse<'a> {
@@ -136,11 +145,23 @@ impl Origin {
         head: &request::Parts,
         caller: Option<&Arc<Caller>>,
     ) -> Result<Response<Body>, OriginError> {
+        let Received::Parsed(response) = self.get_or_relay(to, head, caller, never_relay).await?;
+        Ok(response)
+    }
+
+    /// The same as [`Self::get`]. But if the exchange is plain, `relay` may take the response's head as it came.
+    pub async fn get_or_relay<R>(
+        &self,
+        to: &Upstream,
+        head: &request::Parts,
+        caller: Option<&Arc<Caller>>,
+        relay: impl Fn(&RawHead) -> Option<R>,
+    ) -> Result<Received<R>, OriginError> {
         let has_etags = head.headers.keys().any(|name| matches!(*name, IF_MATCH | IF_NONE_MATCH));
         if !has_etags && !pannier_telemetry::is_tracing() && is_plain(head, caller) {
-            return self.send_plain(to, head, caller).await;
+            return self.send_plain(to, head, caller, relay).await;
         }
-        Box::pin(self.send(to, head.clone(), Body::default(), caller)).await
+        Box::pin(self.send(to, head.clone(), Body::default(), caller)).await.map(Received::Parsed)
     }
 
     pub async fn send(
@@ -153,7 +174,7 @@ impl Origin {
         coding::restore_etags(&mut head.headers);
         let span = spans::client(&mut head, "origin", Some(to));
         let sent = if body.is_end_stream() && is_plain(&head, caller) {
-            self.send_plain(to, &head, caller).await
+            self.send_plain(to, &head, caller, never_relay).await.map(|Received::Parsed(response)| response)
         } else {
             Box::pin(self.send_through_hyper(to, head, body, caller)).await
         };
@@ -162,14 +183,15 @@ impl Origin {
     }
 
     /// Makes a [plain] exchange. Like any safe request, it is sent again if the application has just closed the connection.
-    async fn send_plain(
+    async fn send_plain<R>(
         &self,
         to: &Upstream,
         head: &request::Parts,
         caller: Option<&Arc<Caller>>,
-    ) -> Result<Response<Body>, OriginError> {
+        relay: impl Fn(&RawHead) -> Option<R>,
+    ) -> Result<Received<R>, OriginError> {
         let _measured = self.load.begin(caller.is_some());
-        let finish = |link| Box::pin(self.finish_with_hyper(to, link, head, caller));
+        let finish = |link| Box::pin(self.finish_with_hyper(to, link, head, caller)).map_ok(Received::Parsed);
         let mut link = match self.pool.take_idle_plain(to) {
             Some(link) => link,
             None => match self.pool.take_idle_for_plain(to) {
@@ -177,16 +199,27 @@ impl Origin {
                 None => Box::pin(self.pool.connect_plain(to)).await?,
             },
         };
-        let (mut parts, framing) = match link.exchange(head, self.timeouts.header).await {
-            Exchanged::Head(response) => response.into_parts(),
-            Exchanged::Unusual => return finish(Some(Box::pin(self.pool.hand_over(link, to)).await?)).await,
-            Exchanged::Closed => return finish(None).await,
+        let exchanged = link.exchange(head, self.timeouts.header, relay).await;
+        let link = match exchanged {
+            Exchanged::Head(PlainHead::Parsed(mut response)) => {
+                ensure_date(response.headers_mut());
+                return Ok(Received::Parsed(response.map(|framing| self.plain_body(to, link, framing))));
+            }
+            Exchanged::Head(PlainHead::Relayed(relayed, framing)) => {
+                return Ok(Received::Relayed(relayed, self.plain_body(to, link, framing)));
+            }
             Exchanged::Late => return Err(OriginError::Timeout),
+            Exchanged::Unusual => Some(link),
+            Exchanged::Closed => None,
         };
-        ensure_date(&mut parts.headers);
+        let handed_over = OptionFuture::from(link.map(|link| Box::pin(self.pool.hand_over(link, to)))).await;
+        finish(handed_over.transpose()?).await
+    }
+
+    /// The body that follows a plain head on `link`, which goes back to the pool at the body's end.
+    fn plain_body(&self, to: &Upstream, link: Box<PlainConnection>, framing: Framing) -> Body {
         let mut body = PlainBody::new(link, framing, PlainHome { pool: Arc::clone(&self.pool), to: to.clone() });
-        let body = body.take_whole().map_or_else(|| body::received(body, self.timeouts.idle), body::full);
-        Ok(Response::from_parts(parts, body))
+        body.take_whole().map_or_else(|| body::received(body, self.timeouts.idle), body::full)
     }
 
     /// Has hyper send a plain request on `link`, and on a new connection if there is no link or that one fails.

@@ -18,7 +18,7 @@ use hyper::ext::ReasonPhrase;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, ReadBuf};
 
-use super::plain::{Exchanged, Home, PlainBody, PlainLink, Replay};
+use super::plain::{Exchanged, Home, PlainBody, PlainHead, PlainLink, Replay, never_relay};
 use super::pool::hyper_builder;
 use super::remove_hop_by_hop;
 
@@ -91,8 +91,8 @@ pub async fn compare(bytes: &[u8], piece: usize, method: Method) -> bool {
     let shown = bytes.escape_ascii();
     let (request, ()) = Request::builder().method(method).header("host", "a").body(()).unwrap().into_parts();
     let mut link = Box::new(PlainLink::new(stream(bytes, piece.max(1))));
-    let (parts, framing) = match link.exchange(&request, Duration::MAX).await {
-        Exchanged::Head(response) => response.into_parts(),
+    let (parts, framing) = match link.exchange(&request, Duration::MAX, never_relay).await {
+        Exchanged::Head(PlainHead::Parsed(response)) => response.into_parts(),
         Exchanged::Unusual => {
             let (stream, read_ahead) = link.into_parts();
             let rest = &bytes[stream.reader().0.position() as usize..];

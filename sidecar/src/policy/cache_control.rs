@@ -1,13 +1,20 @@
 //! Cache directives: `Cache-Control` (RFC 9111 5.2, RFC 5861), `CDN-Cache-Control` (RFC 9213) and `Surrogate-Control`.
 
+use std::borrow::Cow;
+
 use http::header::{CACHE_CONTROL, EXPIRES, PRAGMA};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::fields::{delta_seconds, members, split_once, unquote};
+use super::fields::{delta_seconds, members, split_list, split_once, unquote};
 use crate::clock::Millis;
 
 const CDN: &str = "cdn-cache-control";
 const SURROGATE: &str = "surrogate-control";
+
+/// Whether the field of this name, in lower case, has directives that are aimed at caches like this one.
+pub fn is_targeted(name: &[u8]) -> bool {
+    name == CDN.as_bytes() || name == SURROGATE.as_bytes()
+}
 
 /// The directives of a request or of a response. Of a repeated one the first counts; an invalid span is zero.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -68,10 +75,15 @@ impl Directives {
         Self::parse(members(headers, CACHE_CONTROL))
     }
 
+    /// The same as [`Self::untargeted`], from the values of the `Cache-Control` lines.
+    pub fn of_lines<'a>(lines: impl Iterator<Item = &'a [u8]>) -> Self {
+        Self::parse(lines.flat_map(split_list))
+    }
+
     fn standard(headers: &HeaderMap) -> Self {
         let general = Self::untargeted(headers);
-        let is_targeted = headers.keys().any(|name| matches!(name.as_str(), CDN | SURROGATE));
-        let targeted = is_targeted.then(|| Self::cdn(headers).or_else(|| Self::surrogate(headers)));
+        let has_targeted = headers.keys().any(|name| is_targeted(name.as_ref()));
+        let targeted = has_targeted.then(|| Self::cdn(headers).or_else(|| Self::surrogate(headers)));
         let Some(targeted) = targeted.flatten() else { return general };
         Self {
             private: targeted.private || general.private,
@@ -95,8 +107,9 @@ impl Directives {
         let span = |slot: &mut Option<Millis>| {
             slot.get_or_insert(argument.and_then(delta_seconds).unwrap_or(0));
         };
-        let name = name.to_ascii_lowercase();
-        match name.as_slice() {
+        let is_lowercase = !name.iter().any(u8::is_ascii_uppercase);
+        let name = if is_lowercase { Cow::Borrowed(name) } else { Cow::Owned(name.to_ascii_lowercase()) };
+        match &*name {
             b"max-age" => span(&mut self.max_age),
             b"s-maxage" => span(&mut self.s_maxage),
             b"max-stale" if argument.is_none() => self.max_stale = Some(Millis::MAX),

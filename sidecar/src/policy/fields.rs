@@ -35,7 +35,8 @@ pub fn add_member(headers: &mut HeaderMap, name: HeaderName, member: HeaderValue
     }
 }
 
-fn split_list(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+/// The members of one line of a comma-separated list.
+pub fn split_list(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     // With a quote left open, nothing counts as quoted: a stray one must not hide a `private` after it.
     let mut quotes = Quotes::default();
     let has_quotes = line.contains(&b'"');
@@ -68,7 +69,12 @@ impl Quotes {
 
 /// A response's status line and fields in HTTP/1.1, without the empty line that ends them.
 pub fn head_lines(status: StatusCode, headers: &HeaderMap) -> Vec<u8> {
-    write_lines(&["HTTP/1.1 ", status.as_str(), " ", status.canonical_reason().unwrap_or_default(), "\r\n"], headers)
+    write_lines(&status_line(&status), headers)
+}
+
+/// The parts of a response's first line in HTTP/1.1.
+pub fn status_line(status: &StatusCode) -> [&str; 5] {
+    ["HTTP/1.1 ", status.as_str(), " ", status.canonical_reason().unwrap_or_default(), "\r\n"]
 }
 
 /// The parts of a message's first line, and then its fields. The result has room for the empty line that ends them.
@@ -85,9 +91,14 @@ pub fn write_lines(first_line: &[&str], headers: &HeaderMap) -> Vec<u8> {
     bytes
 }
 
-/// Whether [`head_lines`] are all that hyper would write: it adds a date and a reason, and has rules for empty bodies.
+/// Whether [`head_lines`] are all that hyper would write. It adds a date to a response that has none.
 pub fn can_write_directly(status: StatusCode, headers: &HeaderMap) -> bool {
-    !matches!(status.as_u16(), ..200 | 204 | 304) && status.canonical_reason().is_some() && headers.contains_key(DATE)
+    can_write_status(status) && headers.contains_key(DATE)
+}
+
+/// Whether hyper treats the status like any other. It makes up a missing reason, and has rules for empty bodies.
+pub fn can_write_status(status: StatusCode) -> bool {
+    !matches!(status.as_u16(), ..200 | 204 | 304) && status.canonical_reason().is_some()
 }
 
 /// Splits at the first `separator`.

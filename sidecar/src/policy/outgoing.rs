@@ -59,8 +59,8 @@ impl HeaderChanges {
         self.browser_ttl.is_some()
     }
 
-    /// Whether a stale response gets other header lines than a fresh one.
-    pub fn marks_stale(&self) -> bool {
+    /// Whether the route has a CDN. Every response then gets tags for it, and a stale response is marked as such.
+    pub fn has_cdn(&self) -> bool {
         self.cdn_tags.is_some()
     }
 
@@ -83,7 +83,7 @@ impl HeaderChanges {
             let lifetime = lifetime.filter(|_| !sets_cookie(headers));
             tell_browsers(headers, browser_ttl, lifetime);
         }
-        if is_stale && self.marks_stale() {
+        if is_stale && self.has_cdn() {
             cdn::forbid_storing(headers);
         }
     }

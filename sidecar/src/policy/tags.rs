@@ -39,6 +39,11 @@ pub fn separators(name: &HeaderName) -> Option<&'static [u8]> {
     FIELDS.iter().find(|field| field.0 == name.as_str()).map(|field| field.1)
 }
 
+/// Whether the field of this name, in lower case, lists tags.
+pub fn is_field(name: &[u8]) -> bool {
+    FIELDS.iter().any(|field| field.0.as_bytes() == name)
+}
+
 /// The lines that list tags.
 pub fn lines(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
     FIELDS.iter().flat_map(|(name, _)| headers.get_all(*name)).map(|line| line.as_bytes())

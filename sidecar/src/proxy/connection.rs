@@ -26,7 +26,7 @@ use super::glance::{Glance, glance};
 use super::socket::Socket;
 use super::turn::{Extent, Part};
 use super::unreadable::Explaining;
-use super::{Proxy, Visitor, http2};
+use super::{Proxy, Visitor, http2, writing};
 use crate::body::Body;
 use crate::boxed;
 use crate::intake::MAX_HEAD;
@@ -120,7 +120,7 @@ async fn answer_next(
     if let Some(hit) = hit {
         drop(admitted);
         socket.unread.advance(head);
-        let written = direct::write(&mut socket, hit.bytes()).await;
+        let written = writing::bytes(&mut socket, hit.bytes()).await;
         observed.into_iter().for_each(|observed| observed.end_with(&hit, written.is_some()));
         return written.map(|()| (socket, true));
     }
@@ -131,11 +131,14 @@ async fn answer_next(
     {
         observed.ensure_span(&request, visitor);
     }
-    let answered = boxed::future(|| direct::answer(&mut socket, admitted, observed, visitor, proxy)).await?;
+    let answered = match proxy.pipeline.relay_for(admitted) {
+        Ok(relay) => boxed::future(|| direct::relay(&mut socket, relay, observed, visitor, proxy)).await?,
+        Err(admitted) => boxed::future(|| direct::answer(&mut socket, admitted, observed, visitor, proxy)).await?,
+    };
     let Answered::Unusual(response) = answered else { return Some((socket, true)) };
     // hyper reads the request again, since it has to write the response.
     socket.unread = if socket.unread.is_empty() { text } else { [text, socket.unread.clone()].concat().into() };
-    let request = NextRequest { lengths: Some((head as u64, 0)), response: Some(response), verbatim: None };
+    let request = NextRequest { lengths: Some((head as u64, 0)), response: Some(*response), verbatim: None };
     Some((Box::pin(take_turn(socket, request, visitor, proxy)).await?, true))
 }
 

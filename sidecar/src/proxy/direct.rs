@@ -1,32 +1,29 @@
-//! Answers an ordinary GET without hyper's server, if the response has a known length and nothing after its body.
+//! Answers an ordinary GET that is not a direct hit without hyper's server, if the response is ordinary too.
 
-use std::future::poll_fn;
-use std::io::IoSlice;
-use std::pin::{Pin, pin};
-use std::task::Poll;
+use std::pin::pin;
 
-use bytes::Bytes;
-use futures_util::FutureExt;
 use http::Response;
-use http::header::CONTENT_LENGTH;
-use http_body_util::BodyExt;
+use http::header::{CONTENT_LENGTH, TRAILER};
+use hyper::body::Body as _;
 use hyper::ext::ReasonPhrase;
-use tokio::io::AsyncWriteExt;
+use tracing::{Instrument, Span};
 
 use super::observed::{self, Observed};
 use super::socket::Socket;
+use super::writing::{self, unless_closed};
 use super::{Proxy, Visitor, budgeted};
 use crate::body::Body;
-use crate::engine::Admitted;
+use crate::engine::{Admitted, Relay};
+use crate::origin::Received;
 use crate::policy::fields::{can_write_directly, head_lines, number};
 
 pub enum Answered {
     Whole,
     /// It is for hyper to write.
-    Unusual(Response<Body>),
+    Unusual(Box<Response<Body>>),
 }
 
-/// `None` if the connection is to be broken off.
+/// Takes the request through all the phases. The result is `None` if the connection is to be broken off.
 pub async fn answer(
     socket: &mut Socket,
     admitted: Admitted,
@@ -38,54 +35,57 @@ pub async fn answer(
         let answer = pin!(budgeted::answer(&proxy.pipeline, admitted, Body::default(), &visitor.caller));
         unless_closed(socket, pin!(observed::watching(observed, answer))).await?
     };
-    let Some(mut left) = direct_length(&response).filter(|_| !proxy.draining.is_cancelled()) else {
-        return Some(Answered::Unusual(response));
+    write(socket, response, proxy).await
+}
+
+/// The same as [`answer`], for a request whose response is not expected to be stored.
+pub async fn relay(
+    socket: &mut Socket,
+    relay: Relay,
+    observed: Option<Observed>,
+    visitor: &Visitor,
+    proxy: &Proxy,
+) -> Option<Answered> {
+    let is_wanted = || !proxy.draining.is_cancelled();
+    let span = observed.as_ref().map_or_else(Span::none, |observed| observed.span.clone());
+    let received = {
+        let relaying = pin!(budgeted::relay(&proxy.pipeline, relay, &visitor.caller, is_wanted).instrument(span));
+        unless_closed(socket, relaying).await?
     };
-    let mut head = head_lines(response.status(), response.headers());
-    let mut body = response.into_body();
-    head.extend_from_slice(b"\r\n");
-    poll_fn(|cx| socket.poll_interim(cx)).await.ok()?;
-    while left > 0 {
-        // The head goes with the first bytes, but does not wait for them.
-        let frame = match body.frame().now_or_never() {
-            Some(frame @ Some(Ok(_))) => frame,
-            ready => {
-                write(socket, [&std::mem::take(&mut head)]).await?;
-                if ready.is_some() { None } else { unless_closed(socket, pin!(body.frame())).await? }
+    match received {
+        Received::Relayed(head, mut body) => {
+            if let Some(observed) = observed {
+                body = observed.follow_relayed(&head, body);
             }
-        };
-        let data: Bytes = frame?.ok()?.into_data().ok()?;
-        left = left.checked_sub(data.len() as u64)?;
-        write(socket, [&std::mem::take(&mut head), &data]).await?;
+            writing::response(socket, head.lines, body, head.body_length).await.map(|()| Answered::Whole)
+        }
+        Received::Parsed(mut response) => {
+            if let Some(observed) = observed {
+                response = observed.follow(response);
+            }
+            Box::pin(write(socket, response, proxy)).await
+        }
     }
-    write(socket, [&head]).await.map(|()| Answered::Whole)
 }
 
-/// The length of the body, if the response can be written without hyper.
-fn direct_length(response: &Response<Body>) -> Option<u64> {
-    let mut lengths = response.headers().get_all(CONTENT_LENGTH).iter();
-    let is_direct = can_write_directly(response.status(), response.headers())
-        && response.extensions().get::<ReasonPhrase>().is_none();
-    number(lengths.next()?.as_bytes()).filter(|_| is_direct && lengths.next().is_none())
+async fn write(socket: &mut Socket, response: Response<Body>, proxy: &Proxy) -> Option<Answered> {
+    let Some(length) = direct_length(&response).filter(|_| !proxy.draining.is_cancelled()) else {
+        return Some(Answered::Unusual(Box::new(response)));
+    };
+    let head = head_lines(response.status(), response.headers());
+    writing::response(socket, head, response.into_body(), length).await.map(|()| Answered::Whole)
 }
 
-/// Meanwhile, interim responses are written.
-async fn unless_closed<T>(socket: &mut Socket, mut work: Pin<&mut impl Future<Output = T>>) -> Option<T> {
-    poll_fn(|cx| match work.as_mut().poll(cx) {
-        Poll::Ready(done) => Poll::Ready(Some(done)),
-        Poll::Pending if matches!(socket.poll_interim(cx), Poll::Ready(Err(_))) => Poll::Ready(None),
-        Poll::Pending => socket.poll_closed(cx).map(|_| None),
-    })
-    .await
-}
-
-pub async fn write<const N: usize>(socket: &mut Socket, parts: [&[u8]; N]) -> Option<()> {
-    let mut slices = parts.map(IoSlice::new);
-    let mut rest = &mut slices[..];
-    IoSlice::advance_slices(&mut rest, 0);
-    while !rest.is_empty() {
-        let count = socket.write_vectored(rest).await.ok()?;
-        IoSlice::advance_slices(&mut rest, count);
+/// The length of the body, if the response can be written without hyper. That length is `None` for a body in chunks.
+fn direct_length(response: &Response<Body>) -> Option<Option<u64>> {
+    let headers = response.headers();
+    if !can_write_directly(response.status(), headers) || response.extensions().get::<ReasonPhrase>().is_some() {
+        return None;
     }
-    poll_fn(|cx| socket.poll_sent(cx)).await.ok()
+    let mut lengths = headers.get_all(CONTENT_LENGTH).iter();
+    match (lengths.next(), lengths.next()) {
+        (Some(length), None) => number(length.as_bytes()).map(Some),
+        (None, _) if response.body().size_hint().exact().is_none() && !headers.contains_key(TRAILER) => Some(None),
+        _ => None,
+    }
 }

@@ -14,6 +14,7 @@ mod transport;
 mod tunnel;
 mod turn;
 mod unreadable;
+mod writing;
 
 use std::net::IpAddr;
 use std::pin::pin;

@@ -8,7 +8,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use http::header::{CACHE_STATUS, HOST};
 use http::uri::PathAndQuery;
-use http::{HeaderValue, Method, Request, Response, Uri};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Uri};
 use hyper::body::{Frame, SizeHint};
 use pannier_telemetry::frequent::{self, Value};
 use pannier_telemetry::sampling::Sampling;
@@ -16,7 +16,7 @@ use tracing::{Instrument, Span};
 
 use super::Visitor;
 use crate::body::Body;
-use crate::engine::DirectHit;
+use crate::engine::{DirectHit, RelayedHead};
 use crate::spans;
 
 /// What nginx logs for a client that left before the response.
@@ -90,16 +90,26 @@ impl Observed {
         }
     }
 
-    fn follow(mut self, response: Response<Body>) -> Response<Body> {
-        spans::record_status(&self.span, Some(response.status()), 500);
+    /// Has the observation end with the response's body.
+    pub fn follow(self, response: Response<Body>) -> Response<Body> {
+        let status = response.status();
+        let cache_status = response.headers().get_all(CACHE_STATUS).iter().next_back().cloned();
+        response.map(|body| self.follow_body(status, cache_status, body))
+    }
+
+    /// The same as [`Self::follow`], for a relayed response.
+    pub fn follow_relayed(self, head: &RelayedHead, body: Body) -> Body {
+        self.follow_body(head.status, HeaderValue::from_bytes(head.cache_status()).ok(), body)
+    }
+
+    fn follow_body(mut self, status: StatusCode, cache_status: Option<HeaderValue>, body: Body) -> Body {
+        spans::record_status(&self.span, Some(status), 500);
         if let Some(line) = &mut self.line {
-            line.status = response.status().as_u16();
-            line.cache = response.headers().get_all(CACHE_STATUS).iter().next_back().cloned();
+            line.status = status.as_u16();
+            line.cache = cache_status;
         }
-        response.map(|body| {
-            self.body = Some(body);
-            Body::new(self)
-        })
+        self.body = Some(body);
+        Body::new(self)
     }
 
     fn log(&self, line: &Line, cache: Option<&str>) {

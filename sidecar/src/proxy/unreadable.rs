@@ -10,7 +10,7 @@ use http_body_util::BodyExt;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 
 use super::socket::Socket;
-use super::{answered_locally, direct};
+use super::{answered_locally, writing};
 use crate::engine::local;
 use crate::policy::fields::head_lines;
 
@@ -32,7 +32,7 @@ impl Explaining {
         let (mut parts, body) = answered_locally(refusal).into_parts();
         let body = body.collect().await.ok()?.to_bytes();
         parts.headers.extend([(CONTENT_LENGTH, body.len().into()), (CONNECTION, HeaderValue::from_static("close"))]);
-        direct::write(&mut self.socket, [&head_lines(parts.status, &parts.headers), b"\r\n", &body]).await?;
+        writing::bytes(&mut self.socket, [&head_lines(parts.status, &parts.headers), b"\r\n", &body]).await?;
         self.socket.shutdown().await.ok()
     }
 }

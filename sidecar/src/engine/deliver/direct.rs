@@ -32,7 +32,7 @@ impl DirectHit {
     /// Returns `None` if the response is one that hyper has to write, or if its lines were prepared for another route.
     pub(super) fn new(request: &CacheRequest, usable: Usable, compressed: Option<Compressed>) -> Option<Self> {
         let outcome = usable.outcome();
-        if request.rule.header_changes.marks_stale() && outcome.is_stale() {
+        if request.rule.header_changes.has_cdn() && outcome.is_stale() {
             return None;
         }
         let entry = usable.found.entry;

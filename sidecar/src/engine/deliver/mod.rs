@@ -7,6 +7,7 @@ mod content;
 mod direct;
 mod fields;
 pub mod partial;
+mod relayed;
 #[cfg(test)]
 mod tests;
 mod whole;
@@ -17,6 +18,7 @@ use http::header::RANGE;
 use http::{Method, Response, StatusCode};
 
 pub use self::direct::DirectHit;
+pub use self::relayed::RelayedHead;
 use super::compress::Compressor;
 use super::lookup::Usable;
 use super::peer_copy;

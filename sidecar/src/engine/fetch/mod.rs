@@ -9,19 +9,20 @@ mod pump;
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use http::StatusCode;
 use http::header::RANGE;
+use http::{Response, StatusCode};
 
 use self::fetched::Fetched;
 pub use self::keep::Keeper;
 use self::peer::Asking;
-use super::flights::{FetchPermit, FetchResult, FlightId, Flights};
+use super::flights::{FetchPermit, FetchResult, FlightId, Flights, Solo};
 use super::local;
 use super::lookup::Lookup;
 use super::report::Outcome;
 use super::request::CacheRequest;
 use super::shareable::ShareablePages;
 use super::source::Sourced;
+use crate::body::Body;
 use crate::clock;
 use crate::origin::{Origin, OriginError};
 use crate::peers::Peers;
@@ -77,6 +78,26 @@ impl Fetcher {
             sent = Box::pin(self.send(request, None)).await;
         }
 
+        self.conclude(request, lookup, sent, permit)
+    }
+
+    /// Decides what becomes of a response that the application has given to a request without a lookup, as if that
+    /// request had been [fetched](Self::fetch).
+    pub fn adopt(&self, request: &CacheRequest, solo: Solo, sent: Result<Response<Body>, OriginError>) -> Sourced {
+        let timing = Timing { requested: solo.requested, received: clock::now() };
+        let sent = sent.map(|response| Fetched { response, timing, copy: None });
+        self.conclude(request, Lookup { ticket: solo.ticket, found: None }, sent, solo.permit)
+    }
+
+    /// Stores what was `sent` if it may be stored, unless the application has failed and a stale response stands in.
+    fn conclude(
+        &self,
+        request: &CacheRequest,
+        mut lookup: Lookup,
+        sent: Result<Fetched, OriginError>,
+        permit: FetchPermit,
+    ) -> Sourced {
+        let why = lookup.why_forward(request);
         let status = sent.as_ref().ok().map(|fetched| fetched.response.status());
         if let Some(stale) = lookup.fall_back(&self.store, request, status) {
             permit.finish(FetchResult::Failed(status));

@@ -7,7 +7,7 @@ use crate::clock;
 use crate::policy::fields::add_member;
 use crate::policy::head::Head;
 
-const DECISION: HeaderName = HeaderName::from_static("x-wait0");
+const DECISION: &str = "x-wait0";
 const DISCOVERED_BY: &str = "x-wait0-discovered-by";
 const REVALIDATED_AT: &str = "x-wait0-revalidated-at";
 const REVALIDATED_BY: &str = "x-wait0-revalidated-by";
@@ -40,5 +40,15 @@ pub fn mark_decision(decision: &'static str, headers: &mut HeaderMap) {
         (true, true) => "X-Wait0, X-Wait0-Revalidated-At, X-Wait0-Revalidated-By, X-Wait0-Discovered-By",
     };
     add_member(headers, ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(exposed));
-    headers.insert(DECISION, HeaderValue::from_static(decision));
+    headers.insert(const { HeaderName::from_static(DECISION) }, HeaderValue::from_static(decision));
+}
+
+/// Appends the lines that [`mark_decision`] adds to a response none of whose fields it [touches](is_touched).
+pub fn write_decision(decision: &str, lines: &mut String) {
+    lines.extend(["access-control-expose-headers: X-Wait0\r\n", DECISION, ": ", decision, "\r\n"]);
+}
+
+/// Whether [`mark_decision`] reads or changes the field of this name, which is in lower case.
+pub fn is_touched(name: &[u8]) -> bool {
+    name.starts_with(DECISION.as_bytes()) || name == b"access-control-expose-headers"
 }

@@ -3,8 +3,8 @@
 use std::mem::MaybeUninit;
 use std::ops::Range;
 
-use bytes::BytesMut;
-use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, TE, TRANSFER_ENCODING, UPGRADE};
+use bytes::{Buf, Bytes, BytesMut};
+use http::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HOST, TE, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, request};
 use hyper::ext::ReasonPhrase;
 
@@ -25,10 +25,36 @@ pub struct Framing {
     pub is_last_on_connection: bool,
 }
 
-pub enum Parsed {
+/// The head of a plain response, as it lies in the connection's buffer.
+pub struct RawHead<'a> {
+    pub status: StatusCode,
+    /// The reason phrase, unless it is the usual one for the status.
+    pub unusual_reason: Option<&'a str>,
+    /// The fields that are not about the connection.
+    pub fields: &'a [httparse::Header<'a>],
+    pub framing: Framing,
+    /// The bytes that the head takes.
+    pub length: usize,
+}
+
+impl RawHead<'_> {
+    /// The values of the lines with this name.
+    pub fn values(&self, name: &str) -> impl Iterator<Item = &[u8]> {
+        self.fields.iter().filter(move |field| field.name.eq_ignore_ascii_case(name)).map(|field| field.value)
+    }
+}
+
+/// The head of a plain response, in the form that its reader has chosen.
+pub enum PlainHead<R> {
+    Parsed(Response<Framing>),
+    /// What the reader has made of the [`RawHead`].
+    Relayed(R, Framing),
+}
+
+pub enum Parsed<R> {
     Partial,
     Unusual,
-    Plain(Response<Framing>),
+    Plain(PlainHead<R>),
 }
 
 /// Whether a request that has no body can be written as it is, to any pooled connection.
@@ -51,9 +77,9 @@ pub fn request_bytes(request: &request::Parts) -> Vec<u8> {
     bytes
 }
 
-/// Takes the head of the response to a `method` out of `unread`, if that head is plain. The fields that are about the
-/// connection are left out of the result.
-pub fn parse(unread: &mut BytesMut, method: &Method) -> Parsed {
+/// Takes the head of the response to a `method` out of `unread`, if that head is plain. The head is read into a map
+/// unless `relay` makes something else of it.
+pub fn parse<R>(unread: &mut BytesMut, method: &Method, relay: impl Fn(&RawHead) -> Option<R>) -> Parsed<R> {
     let (mut fields, mut parsed) = ([const { MaybeUninit::uninit() }; MAX_FIELDS], httparse::Response::new(&mut []));
     let config = httparse::ParserConfig::default();
     let length = match config.parse_response_with_uninit_headers(&mut parsed, unread, &mut fields) {
@@ -61,55 +87,77 @@ pub fn parse(unread: &mut BytesMut, method: &Method) -> Parsed {
         Ok(httparse::Status::Complete(length)) => length,
         Err(_) => return Parsed::Unusual,
     };
-    let Some((mut response, fields)) = read(&parsed, method, unread.as_ptr().addr()) else { return Parsed::Unusual };
-    let head = unread.split_to(length).freeze();
-    *response.headers_mut() = HeaderMap::with_capacity(fields.len() + ADDED_FIELDS);
-    for (name, value) in fields {
-        // The parser has let through only the bytes that a value may have.
-        if let Ok(value) = HeaderValue::from_maybe_shared(head.slice(value)) {
-            response.headers_mut().append(name, value);
+    let Some(raw) = plain_head(parsed, method, length) else { return Parsed::Unusual };
+    if let Some(relayed) = relay(&raw) {
+        let framing = raw.framing;
+        unread.advance(length);
+        return Parsed::Plain(PlainHead::Relayed(relayed, framing));
+    }
+    let Some((mut response, fields)) = detach(&raw, unread.as_ptr().addr()) else { return Parsed::Unusual };
+    fill_map(response.headers_mut(), fields, &unread.split_to(length).freeze());
+    Parsed::Plain(PlainHead::Parsed(response))
+}
+
+/// The head that has been `parsed` from `length` bytes, if the end of its body is beyond doubt.
+fn plain_head<'a>(parsed: httparse::Response<'a, 'a>, method: &Method, length: usize) -> Option<RawHead<'a>> {
+    let status = StatusCode::from_u16(parsed.code?).ok().filter(|status| !status.is_informational())?;
+    let (mut body_length, mut is_chunked, mut is_last_on_connection) = (None, false, false);
+    let (fields, mut kept) = (parsed.headers, 0);
+    for index in 0..fields.len() {
+        let field = fields[index];
+        let is_named = |name: &str| field.name.eq_ignore_ascii_case(name);
+        let says = |word: &str| field.value.eq_ignore_ascii_case(word.as_bytes());
+        if is_named("connection") && (says("keep-alive") || says("close")) {
+            is_last_on_connection |= says("close");
+        } else if is_named("transfer-encoding") && says("chunked") && !is_chunked {
+            is_chunked = true;
+        } else if is_named("connection") || is_named("te") || is_named("transfer-encoding") || is_named("upgrade") {
+            return None;
+        } else if !is_named("keep-alive") && !is_named("proxy-connection") {
+            let stated = || number(field.value).filter(|bytes| *bytes < 1 << 62);
+            if is_named("content-length") && body_length.replace(stated()?).is_some() {
+                return None;
+            }
+            fields[kept] = field;
+            kept += 1;
         }
     }
-    Parsed::Plain(response)
+    let has_body = method != Method::HEAD && !matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+    let body_length = match (body_length, is_chunked) {
+        (Some(_), true) => return None,
+        _ if !has_body => Some(0),
+        (None, false) => return None,
+        (stated, _) => stated,
+    };
+    let framing = Framing { length: body_length, is_last_on_connection };
+    let unusual_reason = parsed.reason.filter(|_| parsed.reason != status.canonical_reason());
+    (parsed.version == Some(1)).then_some(RawHead { status, unusual_reason, fields: &fields[..kept], framing, length })
 }
 
 /// A field, with the place of its value in the head.
 type Field = (HeaderName, Range<usize>);
 
-/// The response without its fields, and those fields. `address` is that of the head's first byte.
-fn read(parsed: &httparse::Response, method: &Method, address: usize) -> Option<(Response<Framing>, Vec<Field>)> {
-    let status = StatusCode::from_u16(parsed.code?).ok().filter(|status| !status.is_informational())?;
-    let (mut length, mut is_chunked, mut is_last_on_connection) = (None, false, false);
-    let mut fields = Vec::with_capacity(parsed.headers.len());
-    for httparse::Header { name, value } in &*parsed.headers {
-        let name = HeaderName::from_bytes(name.as_bytes()).ok()?;
-        let is = |word: &str| value.eq_ignore_ascii_case(word.as_bytes());
-        match name {
-            CONNECTION if is("keep-alive") => {}
-            CONNECTION if is("close") => is_last_on_connection = true,
-            TRANSFER_ENCODING if is("chunked") && !is_chunked => is_chunked = true,
-            CONNECTION | TE | TRANSFER_ENCODING | UPGRADE => return None,
-            _ if matches!(name.as_str(), "keep-alive" | "proxy-connection") => {}
-            _ => {
-                if name == CONTENT_LENGTH && length.replace(number(value).filter(|bytes| *bytes < 1 << 62)?).is_some() {
-                    return None;
-                }
-                let start = if value.is_empty() { 0 } else { value.as_ptr().addr() - address };
-                fields.push((name, start..start + value.len()));
-            }
-        }
+/// The response without its fields, and those fields. Neither borrows the buffer, whose first byte is at `address`.
+fn detach(raw: &RawHead, address: usize) -> Option<(Response<Framing>, Vec<Field>)> {
+    let mut response = Response::new(raw.framing);
+    *response.status_mut() = raw.status;
+    if let Some(reason) = raw.unusual_reason {
+        response.extensions_mut().insert(ReasonPhrase::try_from(reason.as_bytes()).ok()?);
     }
-    let has_body = method != Method::HEAD && !matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
-    let length = match (length, is_chunked) {
-        (Some(_), true) => return None,
-        _ if !has_body => Some(0),
-        (None, false) => return None,
-        (length, _) => length,
-    };
-    let mut response = (parsed.version == Some(1)).then(|| Response::new(Framing { length, is_last_on_connection }))?;
-    *response.status_mut() = status;
-    if parsed.reason != status.canonical_reason() {
-        response.extensions_mut().insert(ReasonPhrase::try_from(parsed.reason?.as_bytes()).ok()?);
+    let mut fields = Vec::with_capacity(raw.fields.len());
+    for httparse::Header { name, value } in raw.fields {
+        let start = if value.is_empty() { 0 } else { value.as_ptr().addr() - address };
+        fields.push((HeaderName::from_bytes(name.as_bytes()).ok()?, start..start + value.len()));
     }
     Some((response, fields))
+}
+
+fn fill_map(headers: &mut HeaderMap, fields: Vec<Field>, head: &Bytes) {
+    *headers = HeaderMap::with_capacity(fields.len() + ADDED_FIELDS);
+    for (name, value) in fields {
+        // The parser has let through only the bytes that a value may have.
+        if let Ok(value) = HeaderValue::from_maybe_shared(head.slice(value)) {
+            headers.append(name, value);
+        }
+    }
 }

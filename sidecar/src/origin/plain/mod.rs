@@ -7,6 +7,7 @@ mod body;
 mod head;
 mod replay;
 
+use std::convert::Infallible;
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
@@ -15,18 +16,23 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use futures_util::FutureExt;
-use http::{Response, request};
+use http::request;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, Sleep, sleep};
 use tokio_util::io::poll_read_buf;
 
 pub use self::body::{Home, PlainBody};
-pub use self::head::is_plain;
-use self::head::{Framing, Parsed};
+use self::head::Parsed;
+pub use self::head::{Framing, PlainHead, RawHead, is_plain};
 pub use self::replay::Replay;
 
 /// The size of the first read of a response, which most pages fit in. A longer head is left to hyper.
 const FIRST_READ: usize = 20 << 10;
+
+/// The `relay` of an exchange whose response is always read into a map.
+pub fn never_relay(_: &RawHead) -> Option<Infallible> {
+    None
+}
 
 /// A connection that only plain exchanges have used.
 pub struct PlainLink<S> {
@@ -37,9 +43,9 @@ pub struct PlainLink<S> {
     timer: Pin<Box<Sleep>>,
 }
 
-pub enum Exchanged {
+pub enum Exchanged<R> {
     /// The response's body is what follows on the connection.
-    Head(Response<Framing>),
+    Head(PlainHead<R>),
     /// What has been read of the response is for hyper.
     Unusual,
     /// The connection ended before the response's head did.
@@ -60,8 +66,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin> PlainLink<S> {
         tokio::task::unconstrained(look).now_or_never() == Some(true)
     }
 
-    /// Sends a request that [is plain](is_plain), and waits for the response's head for as long as `patience`.
-    pub async fn exchange(&mut self, request: &request::Parts, patience: Duration) -> Exchanged {
+    /// Sends a request that [is plain](is_plain), and waits for the response's head for as long as `patience`. That
+    /// head is read into a map, unless `relay` makes something else of it.
+    pub async fn exchange<R>(
+        &mut self,
+        request: &request::Parts,
+        patience: Duration,
+        relay: impl Fn(&RawHead) -> Option<R>,
+    ) -> Exchanged<R> {
         let began = Instant::now();
         if self.stream.write_all(&head::request_bytes(request)).await.is_err() || self.stream.flush().await.is_err() {
             return Exchanged::Closed;
@@ -71,8 +83,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> PlainLink<S> {
                 if !read.is_ok_and(|count| count > 0) {
                     return Poll::Ready(Exchanged::Closed);
                 }
-                match head::parse(&mut self.unread, &request.method) {
-                    Parsed::Plain(response) => return Poll::Ready(Exchanged::Head(response)),
+                match head::parse(&mut self.unread, &request.method, &relay) {
+                    Parsed::Plain(head) => return Poll::Ready(Exchanged::Head(head)),
                     Parsed::Partial if self.unread.len() < FIRST_READ => {}
                     Parsed::Partial | Parsed::Unusual => return Poll::Ready(Exchanged::Unusual),
                 }
