@@ -37,7 +37,7 @@ use super::source::Sourced;
 use crate::advice::sampling::Sampler;
 use crate::body::Body;
 use crate::config::{Routing, Rule};
-use crate::origin::Caller;
+use crate::origin::{Caller, Load};
 use crate::store::Store;
 use crate::{boxed, clock};
 
@@ -146,6 +146,11 @@ impl Pipeline {
         self.activity.count(rule, outcome, began);
         self.activity.note_refusal(url, outcome, status);
         outcome.record_on_span(rule);
+    }
+
+    /// How busy the application is.
+    pub fn load(&self) -> &Load {
+        &self.passer.origin.load
     }
 
     /// Answers another replica of `route`, which asks for a copy of a page that this replica owns.

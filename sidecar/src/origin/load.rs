@@ -6,6 +6,9 @@ use std::time::Instant;
 
 use crate::metrics::ORIGIN_SECONDS;
 
+/// With fewer requests than this waiting for the application, a batch would seldom have a second member.
+const BATCHING_FROM: u32 = 8;
+
 #[derive(Default)]
 pub struct Load {
     /// The clients' requests that wait for it.
@@ -16,6 +19,16 @@ impl Load {
     pub(super) fn begin(&self, is_live: bool) -> Measured<'_> {
         self.live.fetch_add(is_live.into(), Ordering::Relaxed);
         Measured { load: self, is_live, began: Instant::now() }
+    }
+
+    /// While many requests are under way, lets the others that are ready reach the same step before this one goes on.
+    ///
+    /// Their writes then follow one another, so the process at the other end is woken once and not for each. The code
+    /// between the system calls also stays in the processor's caches. No request waits for one that is not ready.
+    pub async fn join_batch(&self) {
+        if self.live.load(Ordering::Relaxed) >= BATCHING_FROM {
+            tokio::task::yield_now().await;
+        }
     }
 
     /// The requests so far, and the microseconds that they took.

@@ -35,7 +35,7 @@ use tokio_util::sync::CancellationToken;
 pub use self::caller::Caller;
 use self::connect::Connector;
 pub use self::grpc::is_grpc;
-use self::load::Load;
+pub use self::load::Load;
 pub use self::plain::RawHead;
 use self::plain::{Exchanged, Framing, PlainBody, PlainHead, never_relay};
 use self::pool::{Driven, Link, PlainConnection, PlainHome, Pool};
@@ -191,6 +191,7 @@ impl Origin {
         relay: impl Fn(&RawHead) -> Option<R>,
     ) -> Result<Received<R>, OriginError> {
         let _measured = self.load.begin(caller.is_some());
+        self.load.join_batch().await;
         let finish = |link| Box::pin(self.finish_with_hyper(to, link, head, caller)).map_ok(Received::Parsed);
         let mut link = match self.pool.take_idle_plain(to) {
             Some(link) => link,
@@ -200,6 +201,7 @@ impl Origin {
             },
         };
         let exchanged = link.exchange(head, self.timeouts.header, relay).await;
+        self.load.join_batch().await;
         let link = match exchanged {
             Exchanged::Head(PlainHead::Parsed(mut response)) => {
                 ensure_date(response.headers_mut());

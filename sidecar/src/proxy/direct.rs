@@ -57,6 +57,7 @@ pub async fn relay(
             if let Some(observed) = observed {
                 body = observed.follow_relayed(&head, body);
             }
+            proxy.pipeline.load().join_batch().await;
             writing::response(socket, head.lines, body, head.body_length).await.map(|()| Answered::Whole)
         }
         Received::Parsed(mut response) => {
@@ -73,6 +74,7 @@ async fn write(socket: &mut Socket, response: Response<Body>, proxy: &Proxy) -> 
         return Some(Answered::Unusual(Box::new(response)));
     };
     let head = head_lines(response.status(), response.headers());
+    proxy.pipeline.load().join_batch().await;
     writing::response(socket, head, response.into_body(), length).await.map(|()| Answered::Whole)
 }
 
