@@ -5,6 +5,9 @@ use std::fmt::{self, Write};
 
 use http::uri::{Authority, Scheme};
 
+/// The longest name that DNS allows.
+const MAX_PLAIN_HOST: usize = 253;
+
 /// A URL without its scheme, port and fragment. No part holds a space.
 #[derive(Clone, Debug, Eq, Hash, PartialEq)]
 pub struct Url {
@@ -17,11 +20,9 @@ pub struct Url {
 impl Url {
     /// From a request's `Host` and target.
     pub fn new(authority: &str, path: &str, query: &str) -> Result<Self, String> {
-        let parsed = ascii_host(authority).parse::<Authority>().ok();
-        let host = parsed.as_ref().map(Authority::host).filter(|host| !host.is_empty() && !authority.contains('@'));
-        let host = host.ok_or_else(|| format!("{authority:?} is not a host"))?;
+        let host = plain_host(authority).map(normal_host).or_else(|| parsed_host(authority));
         Ok(Self {
-            host: host.trim_end_matches('.').to_ascii_lowercase(),
+            host: host.ok_or_else(|| format!("{authority:?} is not a host"))?,
             path: if path.is_empty() { "/".into() } else { normalize_path(path).into_owned() },
             query: normalize_query(query).into_owned(),
         })
@@ -36,6 +37,26 @@ impl Url {
     pub fn target(&self) -> String {
         if self.query.is_empty() { self.path.clone() } else { format!("{}?{}", self.path, self.query) }
     }
+}
+
+/// The host of an authority that is only a name or an IPv4 address, and perhaps a port. Nearly every request has such an
+/// authority, and this is several times quicker than [`parsed_host`].
+fn plain_host(authority: &str) -> Option<&str> {
+    let is_in_host = |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-');
+    let (host, port) = authority.split_at(authority.bytes().take_while(is_in_host).count());
+    let is_port = |digits: &str| digits.parse::<u16>().is_ok();
+    let has_plain_end = port.is_empty() || port.strip_prefix(':').is_some_and(is_port);
+    (has_plain_end && (1..=MAX_PLAIN_HOST).contains(&host.len())).then_some(host)
+}
+
+/// The host of any authority, in its normal form.
+fn parsed_host(authority: &str) -> Option<String> {
+    let parsed = ascii_host(authority).parse::<Authority>().ok()?;
+    Some(parsed.host()).filter(|host| !host.is_empty() && !authority.contains('@')).map(normal_host)
+}
+
+fn normal_host(host: &str) -> String {
+    host.trim_end_matches('.').to_ascii_lowercase()
 }
 
 impl fmt::Display for Url {
@@ -260,6 +281,13 @@ mod tests {
 
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
+
+        #[test]
+        fn the_quick_reading_of_a_host_agrees_with_the_full_one(authority in "[aZ1.-]{0,4}[:@_é]?[+0-9]{0,6}") {
+            if let Some(host) = plain_host(&authority) {
+                prop_assert_eq!(Some(normal_host(host)), parsed_host(&authority));
+            }
+        }
 
         #[test]
         fn normalizing_is_idempotent_and_leaves_no_space(text in "[%0-9a-fA-F /é~]{0,24}") {
