@@ -57,7 +57,7 @@ pub async fn relay(
             if let Some(observed) = observed {
                 body = observed.follow_relayed(&head, body);
             }
-            proxy.pipeline.load().join_batch().await;
+            // The request is still in step with its batch, since little has been done after the read.
             writing::response(socket, head.lines, body, head.body_length).await.map(|()| Answered::Whole)
         }
         Received::Parsed(mut response) => {
@@ -74,8 +74,9 @@ async fn write(socket: &mut Socket, response: Response<Body>, proxy: &Proxy) -> 
         return Some(Answered::Unusual(Box::new(response)));
     };
     let head = head_lines(response.status(), response.headers());
+    let body = response.into_body();
     proxy.pipeline.load().join_batch().await;
-    writing::response(socket, head, response.into_body(), length).await.map(|()| Answered::Whole)
+    writing::response(socket, head, body, length).await.map(|()| Answered::Whole)
 }
 
 /// The length of the body, if the response can be written without hyper. That length is `None` for a body in chunks.
