@@ -11,7 +11,9 @@ from servers import CACHES, SIZES, Server, Settings, pannier, running
 
 Row = tuple[str, dict[str, float]]
 CPU = "CPU µs per request"
-SECONDS, ROUNDS = 1, 5
+SECONDS, ROUNDS = 1, 9
+# The rounds of the Zipf case and of the cold fill are longer, and so fewer.
+LONG_SECONDS, LONG_ROUNDS = 4, 5
 # Multiplying by this, modulo 2^32, gives each number below 2^21 a place of its own far from its neighbours'.
 SCATTER = 2654435761
 BROWSER = {
@@ -66,17 +68,24 @@ class Bench:
         return int(self.origin.ask("/n")[1].split()[9])
 
 
-def compare(caches: dict[str, Server], title: str, page: str, headers: dict[str, str] | None = None) -> Iterator[Row]:
-    """The caches take turns, and each figure is the median of its rounds."""
+def take_turns(
+    caches: dict[str, Server], title: str, page: str, headers: dict[str, str], is_right: Callable[[bytes], bool]
+) -> Iterator[Row]:
+    """Loads one cache after another, round after round. Each figure is the median of a cache's rounds."""
     runs: dict[str, list[Load]] = {name: [] for name in caches}
-    options = [f"-H{name}: {value}" for name, value in (headers or {}).items()]
+    options = [f"-H{name}: {value}" for name, value in headers.items()]
     for _ in range(ROUNDS):
         for name, cache in caches.items():
-            if any(len(cache.ask(f"/{page}", headers=headers)[1]) != SIZES.get(page, 1024) for _ in range(3)):
+            if not all(is_right(cache.ask(f"/{page}", headers=headers)[1]) for _ in range(3)):
                 raise SystemExit(f"{name} gave a wrong /{page}")
             runs[name].append(load(cache, f"/{page}", SECONDS, *options, connections=8 if page == "8m" else 64))
     yield f"{title}: {CPU}", {name: statistics.median(run.cpu_us for run in own) for name, own in runs.items()}
     yield f"{title}: requests a second", {name: statistics.median(run.rps for run in own) for name, own in runs.items()}
+
+
+def compare(caches: dict[str, Server], title: str, page: str, headers: dict[str, str] | None = None) -> Iterator[Row]:
+    """The caches take turns at one of the origin's files."""
+    return take_turns(caches, title, page, headers or {}, lambda body: len(body) == SIZES.get(page, 1024))
 
 
 def basic(bench: Bench) -> Iterator[Row]:
@@ -120,8 +129,13 @@ def observed(bench: Bench) -> Iterator[Row]:
         yield from compare(caches, "1 KiB hit", "1k")
 
 
+def page_name(number: int) -> str:
+    """The names are scattered, since keys that come in order would flatter an index."""
+    return f"{number * SCATTER % 2**32:08x}"
+
+
 def scattered(number: str) -> str:
-    """A Lua expression for the name of that page, since keys that come in order would flatter an index."""
+    """The same as `page_name`, as a Lua expression."""
     return f"string.format('%08x', ({number}) * {SCATTER} % 2^32)"
 
 
@@ -135,7 +149,7 @@ def zipf(bench: Bench) -> Iterator[Row]:
 
     def measure(cache: Server, seed: int) -> dict[str, float]:
         target, before = f"'/16k/' .. {scattered('math.floor(20481 ^ math.random())')}", bench.fetches()
-        run = load(cache, target, 4, seed=seed)
+        run = load(cache, target, LONG_SECONDS, seed=seed)
         return {
             f"Zipf: {CPU}": run.cpu_us,
             "Zipf: requests a second": run.rps,
@@ -145,7 +159,7 @@ def zipf(bench: Bench) -> Iterator[Row]:
 
     rounds: dict[str, list[dict[str, float]]] = {name: [] for name in bench.names}
     with bench.caches(Settings(ram_mib=32)) as caches:
-        for seed in range(ROUNDS):
+        for seed in range(LONG_ROUNDS):
             for name, cache in caches.items():
                 rounds[name].append(measure(cache, seed))
     yield from medians(rounds)
@@ -153,17 +167,17 @@ def zipf(bench: Bench) -> Iterator[Row]:
 
 def cold(bench: Bench) -> Iterator[Row]:
     def measure(cache: Server) -> dict[str, float]:
-        run, before = load(cache, f"'/1k/' .. {scattered('n')}", 4), bench.fetches()
+        run, before = load(cache, f"'/1k/' .. {scattered('n')}", LONG_SECONDS), bench.fetches()
         sample = range(2, run.requests, run.requests // 200)
         for number in sample:
-            cache.ask(f"/1k/{number * SCATTER % 2**32:08x}")
+            cache.ask(f"/1k/{page_name(number)}")
         return {
             f"Cold fill of 1 KiB pages: {CPU}": run.cpu_us,
             "Cold fill: requests a second": run.rps,
             "Cold fill: still stored, %": 100 - 100 * (bench.fetches() - before - 1) / len(sample),
         }
 
-    yield from bench.in_turn(Settings(disk_gib=2), measure, rounds=3)
+    yield from bench.in_turn(Settings(disk_gib=2), measure, rounds=LONG_ROUNDS)
 
 
 def idle(bench: Bench) -> Iterator[Row]:

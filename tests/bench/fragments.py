@@ -1,17 +1,16 @@
 """A hit on a page with five cached fragments, in the caches that assemble pages without a plugin."""
 
 import contextlib
+import functools
 import gzip
 import json
 import random
-import statistics
 from collections.abc import Iterator
 from pathlib import Path
 
 import servers
-from cases import BROWSER, CPU, ROUNDS, SECONDS, Bench, Row
-from load import Load, load
-from servers import Server, Settings, running
+from cases import BROWSER, Bench, Row, take_turns
+from servers import Settings, running
 
 FRAGMENTS = 5
 
@@ -61,11 +60,9 @@ def varnish_with(statements: str) -> servers.Command:
     return command
 
 
-def check(name: str, cache: Server, headers: dict[str, str]) -> None:
-    body = cache.ask("/page", headers=headers)[1]
+def is_whole(body: bytes, headers: dict[str, str]) -> bool:
     text = gzip.decompress(body) if "Accept-Encoding" in headers else body
-    if text.decode() != page([fragment(number) for number in range(FRAGMENTS)]):
-        raise SystemExit(f"{name} gave a wrong page")
+    return text.decode() == page([fragment(number) for number in range(FRAGMENTS)])
 
 
 def fragments(bench: Bench) -> Iterator[Row]:
@@ -81,19 +78,11 @@ def fragments(bench: Bench) -> Iterator[Row]:
             caches = {
                 name: stack.enter_context(running(commands[name], site.origin.port, Settings())) for name in names
             }
-            for name, cache in caches.items():
-                check(name, cache, headers)
+            for cache in caches.values():
+                cache.ask("/page", headers=headers)
             before = site.fetches()
-            runs: dict[str, list[Load]] = {name: [] for name in caches}
-            for _ in range(ROUNDS):
-                for name, cache in caches.items():
-                    runs[name].append(load(cache, "/page", SECONDS, *(f"-H{k}: {v}" for k, v in headers.items())))
-                    check(name, cache, headers)
+            rows = list(take_turns(caches, title, "page", headers, functools.partial(is_whole, headers=headers)))
             # The request for the count is itself counted.
             if site.fetches() > before + 1:
                 raise SystemExit("some pages or fragments were not hits")
-        yield f"{title}: {CPU}", {name: statistics.median(run.cpu_us for run in own) for name, own in runs.items()}
-        yield (
-            f"{title}: requests a second",
-            {name: statistics.median(run.rps for run in own) for name, own in runs.items()},
-        )
+        yield from rows

@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Iterator
 
-from cases import CPU, SCATTER, Bench, Row
+from cases import CPU, Bench, Row, page_name
 from load import begin, end, load
 from servers import Command, Server, Settings, baseline, pannier, running
 
@@ -19,12 +19,8 @@ BATCH, FILLERS = 500, 10
 Figures = Iterator[tuple[str, float]]
 
 
-def name(number: int) -> str:
-    return f"{number * SCATTER % 2**32:08x}"
-
-
 def page(number: int) -> str:
-    return f"/1k/{name(number // 1000)}/{name(number)}?tags=ten{name(number // 10)},many{number // MANY}"
+    return f"/1k/{page_name(number // 1000)}/{page_name(number)}?tags=ten{page_name(number // 10)},many{number // MANY}"
 
 
 def fill(cache: Server, count: int) -> None:
@@ -76,8 +72,8 @@ def measure(cache: Server, count: int) -> Figures:
     yield f"Hit, just after the start: {CPU}", load(cache, page(1), 5).cpu_us
     nine, file, folder = range(1, 10), {"Purge-Type": "file,hard"}, {"Purge-Type": "dir,hard"}
     yield from purge(cache, "one URL", [(page(n), file) for n in nine])
-    yield from purge(cache, "a tag on 10", [("/", {"xkey": f"ten{name(n)}"}) for n in nine])
-    yield from purge(cache, "a prefix of 1,000", [(f"/1k/{name(n)}/", folder) for n in nine])
+    yield from purge(cache, "a tag on 10", [("/", {"xkey": f"ten{page_name(n)}"}) for n in nine])
+    yield from purge(cache, "a prefix of 1,000", [(f"/1k/{page_name(n)}/", folder) for n in nine])
     fill(cache, MANY // 10)
     yield from purge(cache, "a tag on 100,000", [("/", {"xkey": "many0"})])
     fill(cache, MANY // 10)
