@@ -4,7 +4,7 @@ use pannier_tests::sidecar::Sidecar;
 use super::{DASHBOARD, LOGIN, assert_error, launch, stats};
 use crate::FRESH;
 
-const ROUTES: [&str; 6] = ["", "/", "/stats", "/overview", "/app.js", "/explain?url=/"];
+const ROUTES: [&str; 8] = ["", "/", "/stats", "/overview", "/app.js", "/explain?url=/", "/advice", "/replicas"];
 const INVALIDATE: &str = "/wait0/dashboard/invalidate";
 const FORM: &str =
     "origin: https://shop.test\ncookie: a=1; wait0_dashboard_csrf=t\nx-wait0-csrf: t\ncontent-type: application/json";

@@ -1,75 +1,20 @@
-// The dashboard. Whatever comes from the server goes into the page as text, never as markup.
+// The dashboard: its cards, charts and panels for this pod, and the wiring of the other views.
 
+import { updateAdvice } from './advice.js'
 import { Chart } from './charts.js'
+import { explain } from './explain.js'
+import { byId, bytes, call, codes, count, element, field, fill, millis, percent, poll, say, span, sum, table } from './page.js'
+import { updateReplicas } from './replicas.js'
 
 /** @typedef {{ at: number, requests: number[], origin: number[], memory: number[], disk: number[] }} Sample */
 /** @typedef {{ name: string, state: string, total: number, done: number, failed: number, failed_sitemaps: number, failures: { url: string, reason: string }[] }} Warmup */
 /** @typedef {{ at: string, via: string, by: string, strategy: string, what: string[], entries: number | null }} Purge */
-/** @typedef {{ dimension: string | null, dimension_id: number, status: number, bytes: number, tier: string, fresh: boolean, age_seconds: number, ttl_seconds: number, hits: number, vary: string[], asked_as: string[], tags: string[], tags_total: number }} Variant */
-/** @typedef {Node | string} Child */
+/** @typedef {{ budget_bytes: number, configured_bytes: number, set_aside: { bytes: number, for: string }[], is_out_of_use?: boolean }} Tier */
 
 const POLL_MS = 3000
-
-const byId = (/** @type {string} */ id) => /** @type {HTMLElement} */ (document.getElementById(id))
-const field = (/** @type {string} */ id) => /** @type {HTMLInputElement} */ (byId(id))
-
-/** @param {string} name with any class after a dot @param {Child[]} children */
-function element(name, ...children) {
-  const [tag, className = ''] = name.split('.')
-  const node = Object.assign(document.createElement(tag), { className })
-  node.append(...children)
-  return node
-}
-
-const count = (/** @type {number} */ value) => value.toLocaleString('en', { maximumFractionDigits: value < 10 ? 1 : 0 })
-const percent = (/** @type {number} */ value) => `${count(value)}%`
-const millis = (/** @type {number} */ value) => (value < 1000 ? `${count(value)} ms` : `${count(value / 1000)} s`)
-const codes = (/** @type {string[]} */ texts) => texts.map((text) => element('code', text))
-const sum = (/** @type {number[]} */ values) => values.reduce((total, value) => total + value, 0)
-
-/** @param {number} value */
-function bytes(value) {
-  const power = Math.min(4, Math.floor(Math.log2(value || 1) / 10))
-  return `${count(value / 1024 ** power)} ${['B', 'KiB', 'MiB', 'GiB', 'TiB'][power]}`
-}
-
-/** @param {number} seconds */
-function span(seconds) {
-  const [size, unit] = /** @type {const} */ ([[86400, 'd'], [3600, 'h'], [60, 'min']]).find(([size]) => seconds >= 2 * size) ?? [1, 's']
-  return `${count(Math.floor(seconds / size))} ${unit}`
-}
-
-/** @param {string} route @param {RequestInit} [options] */
-async function call(route, options) {
-  // From the origin, since a browser refuses to fetch relative to an address with a password in it.
-  const response = await fetch(`${location.origin}/wait0/dashboard/${route}`, { ...options, signal: AbortSignal.timeout(130_000) })
-  const body = await response.json().catch(() => ({}))
-  if (!response.ok) throw new Error(body.error ?? `status ${response.status}`)
-  return body
-}
-
-/** @param {string} id @param {string} text @param {'good' | 'bad' | 'quiet'} tone */
-function say(id, text, tone) {
-  if (byId(id).textContent !== text) Object.assign(byId(id), { textContent: text, className: tone })
-}
-
-/** Replaces a list, and keeps the keyboard's place and what is unfolded in it. @param {string} id @param {Node[]} nodes */
-function fill(id, nodes) {
-  const parent = byId(id)
-  const controls = () => [...parent.querySelectorAll('button, summary')]
-  const focused = controls().findIndex((control) => control === document.activeElement)
-  const open = [...parent.querySelectorAll('details')].map((details) => details.open)
-  parent.replaceChildren(...nodes)
-  parent.querySelectorAll('details').forEach((details, index) => (details.open = open[index] ?? false))
-  const control = controls()[focused]
-  if (control instanceof HTMLElement) control.focus({ preventScroll: true })
-}
-
-/** @param {string} id @param {Child[][]} rows whose cells from `numbers` on are numbers @param {number} numbers @param {string} empty */
-function table(id, rows, numbers, empty) {
-  const row = (/** @type {Child[]} */ cells) => element('tr', ...cells.map((cell, index) => element(index < numbers ? 'td' : 'td.number', cell)))
-  fill(id, rows.length > 0 ? rows.map(row) : [element('tr', Object.assign(element('td.quiet', empty), { colSpan: numbers + 1 }))])
-}
+const REPLICAS_POLL_MS = 5000
+const ADVICE_POLL_MS = 10_000
+const VIEWS = ['activity', 'advice']
 
 /** What happened between two samples. @param {Sample} from @param {Sample} to */
 function between(from, to) {
@@ -97,21 +42,30 @@ function showCharts(all) {
   charts[3].show({ times, format: percent, series: [{ name: 'memory', values: use('memory') }, { name: 'disk', values: use('disk') }] })
 }
 
-/** @param {Sample[]} samples @param {any} stats */
-function showCards(samples, stats) {
+/** The budget of a tier, which unfolds to say how that comes from the tier's flag. @param {string} flag @param {Tier} tier @param {string} [more] to say after that */
+function budget(flag, { budget_bytes: budget, configured_bytes: configured, set_aside: parts }, more = '') {
+  const less = parts.map((part) => `${bytes(part.bytes)} for ${part.for}`).join(' and ')
+  return element('details', element('summary', `of ${bytes(budget)}`), `${flag} is ${bytes(configured)}, less ${less}.`, more)
+}
+
+/** @param {Sample[]} samples @param {any} stats @param {{ memory: Tier, disk: Tier }} tiers */
+function showCards(samples, stats, tiers) {
   const now = samples[samples.length - 1]
   const { rates, ratio, latency } = between(samples.find((sample) => now.at - sample.at <= 60_000) ?? now, now)
   const refresh = stats.refresh_duration_ms
+  const hasDisk = tiers.disk.budget_bytes > 0 && !tiers.disk.is_out_of_use
+  /** @type {[string, string, string, Node | string][]} */
   const cards = [
     ['ratio', 'Hit ratio', ratio === null ? '–' : percent(ratio), 'in the last minute'],
     ['requests', 'Requests', count(sum(now.requests)), `${count(sum(rates))} a second`],
     ['latency', 'Origin latency', latency === null ? '–' : millis(latency), refresh.max ? `a refresh takes ${millis(refresh.avg)}` : 'in the last minute'],
     ['urls', 'URLs', count(stats.cache.urls_total), `${bytes(stats.cache.responses_size_bytes_total)} of responses`],
-    ['memory', 'Memory', bytes(now.memory[0]), `of ${bytes(now.memory[1])}; RSS ${bytes(stats.memory.rss_bytes)}`],
-    ['disk', 'Disk', now.disk[1] ? bytes(now.disk[0]) : 'Off', now.disk[1] ? `of ${bytes(now.disk[1])}` : 'memory only'],
+    ['memory', 'Memory', bytes(now.memory[0]), budget('--memory', tiers.memory, ` The process's RSS is ${bytes(stats.memory.rss_bytes)}.`)],
+    hasDisk ? ['disk', 'Disk', bytes(now.disk[0]), budget('--disk', tiers.disk)] : ['disk', 'Disk', tiers.disk.is_out_of_use ? 'Out of use' : 'Off', 'memory only'],
   ]
-  const card = (/** @type {string[]} */ [id, name, figure, note]) =>
-    element('div', element('dt', name), Object.assign(element('dd.figure', figure), { id: `card-${id}` }), element('dd.quiet', note))
+  const why = Object.assign(element('a', 'Why?'), { href: '#advice', title: 'Why requests miss' })
+  const card = (/** @type {typeof cards[number]} */ [id, name, figure, note]) =>
+    element('div', element('dt', name, id === 'ratio' ? why : ''), Object.assign(element('dd.figure', figure), { id: `card-${id}` }), element('dd.quiet', note))
   fill('cards', cards.map(card))
 }
 
@@ -148,36 +102,6 @@ function purgeRow({ at, via, by, strategy, what, entries }) {
   return [when, who, element('span', `${strategy} `, ...codes(what)), entries === null ? element('span.bad', 'not durable') : count(entries)]
 }
 
-/** @param {[string, ...Child[]][]} rows of which those with nothing to say are left out */
-const facts = (rows) =>
-  element('dl.facts', ...rows.filter((row) => row.length > 1).flatMap(([name, ...values]) => [element('dt', name), element('dd', ...values)]))
-
-/** @param {Variant} variant */
-function variantFacts(variant) {
-  const life = variant.fresh ? element('span.good', `fresh for ${span(variant.ttl_seconds)}`) : element('span.bad', 'stale')
-  const unlisted = variant.tags_total - variant.tags.length
-  return facts([
-    ['Variant', `${variant.status}, ${bytes(variant.bytes)} in ${variant.tier}, ${count(variant.hits)} hits`],
-    ['Age', `${span(variant.age_seconds)}, `, life],
-    ['Dimension', ...(variant.dimension_id ? [`${variant.dimension_id} ${variant.dimension}`] : [])],
-    ['Asked as', ...codes(variant.asked_as)],
-    ['Varies on', ...codes(variant.vary)],
-    ['Tags', ...codes(variant.tags), ...(unlisted ? [`and ${count(unlisted)} more`] : [])],
-  ])
-}
-
-async function explain() {
-  try {
-    const { summary, rule, key, variants, last_refusal: refusal } = await call(`explain?url=${encodeURIComponent(field('explain-url').value)}`)
-    const applied = rule && `${rule.number ? `${rule.number}, ${rule.match}` : 'none matches'}: ${rule.bypass ? 'bypass' : `${rule.mode}, ttl ${span(rule.ttl_seconds)}`}`
-    const refused = refusal ? [`${refusal.meaning} (status ${refusal.status}, at ${new Date(refusal.at).toLocaleTimeString()})`] : []
-    const about = rule ? facts([['Route', rule.route], ['Rule', applied], ['Key', element('code', key)], ['Last refusal', ...refused]]) : ''
-    byId('explanation').replaceChildren(element('p', element('strong', summary)), about, ...variants.map(variantFacts))
-  } catch (error) {
-    byId('explanation').replaceChildren(element('p.bad', /** @type {Error} */ (error).message))
-  }
-}
-
 async function invalidate() {
   const [paths, tags] = ['paths', 'tags'].map((id) => field(id).value.split('\n').filter((line) => line.trim()))
   const token = document.querySelector('meta[name=csrf-token]')?.getAttribute('content') ?? ''
@@ -185,7 +109,12 @@ async function invalidate() {
   try {
     const headers = { 'Content-Type': 'application/json', 'X-Wait0-CSRF': token }
     const { received } = await call('invalidate', { method: 'POST', headers, body: JSON.stringify({ paths, tags }) })
-    say('invalidated', `Purged (paths: ${received.paths}, tags: ${received.tags}). The pages are being fetched again.`, 'good')
+    const purged = `Purged (paths: ${received.paths}, tags: ${received.tags}).`
+    if ([...paths, ...tags].some((line) => line.includes('*'))) {
+      say('invalidated', `${purged} A * is not a wildcard here. For all under a path, run pannier purge --prefix.`, 'bad')
+    } else {
+      say('invalidated', `${purged} The pages are being fetched again.`, 'good')
+    }
     await update()
   } catch (error) {
     say('invalidated', `Not purged: ${/** @type {Error} */ (error).message}`, 'bad')
@@ -194,9 +123,9 @@ async function invalidate() {
 
 async function update() {
   try {
-    const { version, may_invalidate: mayInvalidate, stats, scheduler, samples, purges, hottest } = await call('overview')
+    const { version, may_invalidate: mayInvalidate, stats, tiers, scheduler, samples, purges, hottest } = await call('overview')
     byId('identity').textContent = `${scheduler.daemon.daemon_id} · ${version} · up ${span(scheduler.daemon.uptime_seconds)}`
-    showCards(samples, stats)
+    showCards(samples, stats, tiers)
     showCharts(samples)
     showQueues(scheduler)
     table('hottest', hottest.map(hotRow), 1, 'No hits yet.')
@@ -213,10 +142,28 @@ async function update() {
   }
 }
 
-async function poll() {
-  if (!document.hidden) await update()
-  setTimeout(poll, POLL_MS)
+/** Shows the view that the address names. */
+function showView() {
+  const chosen = VIEWS.find((view) => location.hash === `#${view}`) ?? VIEWS[0]
+  for (const view of VIEWS) {
+    byId(`view-${view}`).hidden = view !== chosen
+    byId(view).ariaCurrent = view === chosen ? 'page' : null
+  }
 }
+
+addEventListener('hashchange', () => {
+  showView()
+  updateAdvice()
+})
+
+const allReplicas = field('all-replicas')
+allReplicas.checked = sessionStorage.getItem('pannier-all-replicas') === 'true'
+allReplicas.addEventListener('change', () => {
+  sessionStorage.setItem('pannier-all-replicas', String(allReplicas.checked))
+  updateReplicas()
+  updateAdvice()
+  if (field('explain-url').value) explain()
+})
 
 for (const action of [explain, invalidate]) {
   byId(action.name).addEventListener('submit', (event) => {
@@ -231,4 +178,7 @@ byId('theme').addEventListener('click', () => {
   const isDark = root.dataset.theme ? root.dataset.theme === 'dark' : matchMedia('(prefers-color-scheme: dark)').matches
   localStorage.setItem('pannier-theme', (root.dataset.theme = isDark ? 'light' : 'dark'))
 })
-poll()
+showView()
+poll(update, POLL_MS)
+poll(updateReplicas, REPLICAS_POLL_MS)
+poll(updateAdvice, ADVICE_POLL_MS)

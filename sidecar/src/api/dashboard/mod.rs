@@ -17,12 +17,13 @@ use serde_json::json;
 use self::guard::User;
 use self::history::History;
 use super::limit::Limit;
-use super::wait0::{invalidate, only, stats};
-use super::{Api, Settings, edgecomet, error, explain, reply};
+use super::wait0::{self, invalidate, only};
+use super::{Api, Settings, advise, edgecomet, error, explain, reply, stats};
 use crate::config::tokens::Scope;
 use crate::engine::Services;
 
 const HOTTEST: usize = 10;
+const SCRIPT: &str = "text/javascript; charset=utf-8";
 
 pub(super) struct Dashboard {
     limit: Limit<Option<IpAddr>>,
@@ -55,14 +56,26 @@ pub fn routes(api: &Arc<Api>) -> Router<Arc<Api>> {
     Router::new()
         .route("/wait0/dashboard", get(page))
         .route("/wait0/dashboard/", get(page))
-        .route("/wait0/dashboard/app.js", asset("text/javascript; charset=utf-8", include_str!("app.js")))
-        .route("/wait0/dashboard/charts.js", asset("text/javascript; charset=utf-8", include_str!("charts.js")))
+        .route("/wait0/dashboard/advice.js", asset(SCRIPT, include_str!("advice.js")))
+        .route("/wait0/dashboard/app.js", asset(SCRIPT, include_str!("app.js")))
+        .route("/wait0/dashboard/charts.js", asset(SCRIPT, include_str!("charts.js")))
+        .route("/wait0/dashboard/explain.js", asset(SCRIPT, include_str!("explain.js")))
+        .route("/wait0/dashboard/page.js", asset(SCRIPT, include_str!("page.js")))
+        .route("/wait0/dashboard/replicas.js", asset(SCRIPT, include_str!("replicas.js")))
         .route("/wait0/dashboard/style.css", asset("text/css; charset=utf-8", include_str!("style.css")))
-        .route("/wait0/dashboard/stats", get(|api, _| async move { stats::snapshot(&api) }))
+        .route("/wait0/dashboard/stats", get(|api, _| async move { wait0::stats::snapshot(&api) }))
         .route("/wait0/dashboard/overview", get(overview))
         .route(
             "/wait0/dashboard/explain",
             get(|api, request| async move { explain::here_or_everywhere(&api, &request.into_parts().0.uri).await }),
+        )
+        .route(
+            "/wait0/dashboard/advice",
+            get(|api, request| async move { advise::here_or_everywhere(&api, &request.into_parts().0.uri).await }),
+        )
+        .route(
+            "/wait0/dashboard/replicas",
+            get(|api, _| async move { reply(StatusCode::OK, stats::of_all_replicas(&api).await) }),
         )
         .route("/wait0/dashboard/invalidate", any(invalidate))
         .route_layer(middleware::from_fn_with_state(Arc::clone(api), guard::admit))
@@ -88,7 +101,8 @@ async fn overview(api: Arc<Api>, _: Request) -> Response {
     let overview = json!({
         "version": env!("CARGO_PKG_VERSION"),
         "may_invalidate": may_invalidate(&api),
-        "stats": stats::current(&api),
+        "stats": wait0::stats::current(&api),
+        "tiers": stats::tiers(&api),
         "scheduler": scheduler,
         "samples": api.dashboard.history.until_now(services),
         "purges": api.purger.recent(),

@@ -41,7 +41,7 @@ pub fn routes() -> Router<Arc<Api>> {
         .authorize_bearer(&headers, Scope::StatsRead)
     {
         _ if method != Method::GET => wait0::only("GET"),
-        Ok(_) => explain(&api, &uri, &RouteScope::All).await,
+        Ok(_) => here_or_everywhere(&api, &uri).await,
         Err(denied) => denied.response(),
     };
     Router::new().route("/wait0/explain", any(handle))
