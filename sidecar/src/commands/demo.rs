@@ -10,6 +10,8 @@ use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use clap::Parser;
+use http::header::{COOKIE, HOST};
+use http::{HeaderMap, Uri};
 use pannier_crds::route::CacheRouteSpec;
 use serde_json::json;
 use tokio::net::{TcpListener, TcpStream};
@@ -21,6 +23,10 @@ use super::flags::Serve;
 use crate::body::Body;
 
 const ARTICLES: u32 = 40;
+const VISITORS: usize = 5000;
+const CURRENCIES: [&str; 3] = ["EUR", "USD", "GBP"];
+/// The `Cache-Control` of a page that the cache may keep and a browser may not.
+const SHARED: &str = "max-age=0, s-maxage=300";
 
 #[derive(clap::Args)]
 pub struct Demo {
@@ -33,7 +39,11 @@ impl Demo {
     pub async fn run(self) -> anyhow::Result<()> {
         let site = TcpListener::bind("127.0.0.1:0").await?;
         let flags = [format!("--upstream=http://{}", site.local_addr()?), format!("--listen={}", self.listen)];
-        let pages = Router::new().route("/sitemap.xml", get(sitemap)).fallback(page).with_state(Arc::default());
+        let mut pages = Router::new().route("/sitemap.xml", get(sitemap)).fallback(product);
+        for path in ["/articles/{number}", "/offers/{number}", "/cart", "/search"] {
+            pages = pages.route(path, get(page));
+        }
+        let pages = pages.with_state(Arc::default());
         tokio::spawn(axum::serve(site, pages).into_future());
         let route: CacheRouteSpec = serde_json::from_value(json!({
             "warmup": {"sitemaps": ["/sitemap.xml"], "concurrency": 2},
@@ -60,6 +70,7 @@ impl Demo {
   curl -H 'Authorization: Bearer {token}' http://{address}/wait0
 
 The dashboard is at http://{address}/wait0/dashboard (user demo, password {password}).
+Its Advice view says why some of the built-in visitors miss, and which route would hit more.
 The Cache-Status header says what the cache did. Press Ctrl-C to stop."
         );
         cache.run().await
@@ -71,27 +82,50 @@ async fn sitemap() -> String {
     format!("<urlset>{urls}</urlset>")
 }
 
-async fn page(State(renders): State<Arc<[AtomicU64; 2]>>, uri: http::Uri) -> Response {
-    let path = uri.path();
-    let is_visitors = ["/articles/", "/cart", "/search"].iter().any(|prefix| path.starts_with(prefix));
-    sleep(Duration::from_millis(if is_visitors { fastrand::u64(80..400) } else { 1000 })).await;
-    let render = renders[usize::from(is_visitors)].fetch_add(1, Ordering::Relaxed) + 1;
-    let text = format!("This is {path}, from render number {render}.\n");
-    let lifetime = if path == "/cart" { "private" } else { "max-age=0, s-maxage=300" };
-    let tags = format!("{},{}", path.split('/').nth(1).unwrap_or_default(), path.trim_matches('/').replace('/', ":"));
-    ([("cache-control", lifetime), ("cache-tag", &tags)], text.repeat(if is_visitors { 500 } else { 1 }))
-        .into_response()
+/// A page that the reader asks for. It says which render it is, so that a hit can be told from a miss.
+async fn product(State(renders): State<Arc<AtomicU64>>, uri: Uri) -> Response {
+    sleep(Duration::from_secs(1)).await;
+    let render = renders.fetch_add(1, Ordering::Relaxed) + 1;
+    let text = format!("This is {}, from render number {render}.\n", uri.path());
+    ([("cache-control", SHARED), ("cache-tag", &tags(uri.path()))], text).into_response()
 }
 
-/// They come in waves, and like the first articles best.
+/// A page that the built-in visitors ask for. An offer has no lifetime and follows a cookie, which calls for advice.
+async fn page(uri: Uri, headers: HeaderMap) -> Response {
+    sleep(Duration::from_millis(fastrand::u64(80..400))).await;
+    let path = uri.path();
+    let cookies = headers.get(COOKIE).and_then(|cookies| cookies.to_str().ok()).unwrap_or_default();
+    let currency = cookies.split("; ").find_map(|cookie| cookie.strip_prefix("currency=")).unwrap_or(CURRENCIES[0]);
+    let (lifetime, text) = match path {
+        "/cart" => (Some("private"), "This is your cart.\n".to_owned()),
+        "/search" => (Some(SHARED), format!("This is {uri}.\n")),
+        _ if path.starts_with("/offers/") => (None, format!("This is {path}, with prices in {currency}.\n")),
+        _ => (Some(SHARED), format!("This is {path}.\n")),
+    };
+    let lifetime = lifetime.map(|lifetime| [("cache-control", lifetime)]);
+    (lifetime, [("cache-tag", tags(path))], text.repeat(1000)).into_response()
+}
+
+/// Such as `articles,articles:1`.
+fn tags(path: &str) -> String {
+    format!("{},{}", path.split('/').nth(1).unwrap_or_default(), path.trim_matches('/').replace('/', ":"))
+}
+
+/// The visitors come in waves, and like the first articles best. Each has a cookie for statistics, and a currency.
 async fn visit(cache: SocketAddr) {
     for step in 0_u32.. {
-        let target = match fastrand::u8(..20) {
+        let article = f64::from(ARTICLES).powf(fastrand::f64()) as u32;
+        let target = match fastrand::u8(..40) {
             0 => "/cart".into(),
             1 => format!("/search?q={}", fastrand::u16(..1000)),
-            _ => format!("/articles/{}", f64::from(ARTICLES).powf(fastrand::f64()) as u32),
+            2..6 => format!("/articles/{article}?utm_campaign={}", fastrand::u16(..)),
+            6..15 => format!("/offers/{}", fastrand::u8(1..=3)),
+            _ => format!("/articles/{article}"),
         };
-        let request = http::Request::get(target).header("host", cache.to_string()).body(Body::default());
+        let visitor = fastrand::usize(..VISITORS);
+        let cookies = format!("site_stats={visitor}; currency={}", CURRENCIES[visitor % CURRENCIES.len()]);
+        let request = http::Request::get(target).header(HOST, cache.to_string()).header(COOKIE, cookies);
+        let request = request.body(Body::default());
         tokio::spawn(async move { call(TcpStream::connect(cache).await.ok()?, request.ok()?).await.ok() });
         sleep(Duration::from_secs_f64(0.05 + 0.03 * (f64::from(step) / 100.0).sin())).await;
     }

@@ -1,6 +1,7 @@
 mod explain;
 
 use std::process::Stdio;
+use std::time::Duration;
 
 use base64::prelude::*;
 use pannier_tests::client::Client;
@@ -26,6 +27,14 @@ async fn the_demo_shows_a_miss_a_hit_and_a_purge_and_cleans_up() {
             let login = BASE64_STANDARD.encode(format!("demo:{}", password.trim_end_matches([')', '.'])));
             let page = Client(address.parse().unwrap()).get(path, &format!("authorization: Basic {login}")).await;
             assert!(page.contains("<title>Pannier"), "{page}");
+            let has_advice = async || {
+                let (target, login) = (format!("{path}/advice"), format!("authorization: Basic {login}"));
+                // The dashboard allows two requests a second.
+                tokio::time::sleep(Duration::from_millis(500)).await;
+                let advice = Client(address.parse().unwrap()).send("GET", &target, &login).await.json();
+                advice["causes"].to_string().contains("site_stats")
+            };
+            pannier_tests::eventually("a cookie behind the demo's misses", has_advice).await;
         }
     }
     assert_eq!(shown, ["200 miss", "200 hit", "200 bypass", "200 miss", "200 bypass", "401 bypass"]);
@@ -141,6 +150,18 @@ async fn stats_accounts_for_all_of_both_flags() {
     }
     let (text, _) = remote(&Sidecar::start(&origin, "--disk 0").await, "stats").await;
     assert!(text.contains("Disk:     off (--disk 0 B)"), "{text}");
+}
+
+#[tokio::test]
+async fn stats_points_to_the_advice_only_while_the_hit_rate_is_low() {
+    let (_origin, cache) = crate::start(crate::FRESH, "").await;
+    for (pages, times, is_low) in [(20, 1, true), (1, 80, false)] {
+        for number in 0..pages * times {
+            cache.proxy.get(&format!("/{}", number % pages), "").await;
+        }
+        let (text, _) = remote(&cache, "stats").await;
+        assert_eq!(text.contains("run: pannier advise"), is_low, "{text}");
+    }
 }
 
 #[tokio::test]

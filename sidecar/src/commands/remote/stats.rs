@@ -7,6 +7,9 @@ use super::replicas::{Replicas, coverage, pod_name};
 use super::{Remote, bytes, items, text, warm};
 
 const COLUMNS: [&str; 8] = ["POD", "HITS", "HIT RATE", "MISSED", "PASSED", "URLS", "MEMORY", "DISK"];
+/// A hit rate below this many percent is worth advice, once there have been that many requests.
+const LOW_PERCENT: u64 = 80;
+const ENOUGH_REQUESTS: u64 = 20;
 
 #[derive(clap::Args)]
 pub struct Stats {
@@ -25,9 +28,21 @@ impl Stats {
     }
 }
 
+/// Names the command that says why requests miss, if enough of them do.
+fn pointer_to_advice(stats: &Value, command: &str) -> Option<String> {
+    let [hit, miss, pass] = counts(stats);
+    let all = hit + miss + pass;
+    (all >= ENOUGH_REQUESTS && 100 * hit < LOW_PERCENT * all)
+        .then(|| format!("To see why requests miss, run: {command}"))
+}
+
+fn counts(stats: &Value) -> [u64; 3] {
+    ["hit", "miss", "pass"].map(|class| stats["requests"][class].as_u64().unwrap_or(0))
+}
+
 /// The hits, their share of all requests, the misses and the passed requests.
 fn requests(stats: &Value) -> [String; 4] {
-    let [hit, miss, pass] = ["hit", "miss", "pass"].map(|class| stats["requests"][class].as_u64().unwrap_or(0));
+    let [hit, miss, pass] = counts(stats);
     let percent = hit * 100 / (hit + miss + pass).max(1);
     [hit.to_string(), format!("{percent}%"), miss.to_string(), pass.to_string()]
 }
@@ -58,6 +73,7 @@ fn describe(stats: &Value) -> Vec<String> {
         format!("Disk:     {} ({})", usage(&stats["tiers"]["disk"]), budget(stats, "disk")),
     ];
     lines.extend(items(&stats["warmup"]).map(|run| format!("Warm-up:  {}", warm::describe(run))));
+    lines.extend(pointer_to_advice(stats, "pannier advise"));
     lines
 }
 
@@ -71,6 +87,7 @@ fn describe_all(all: &Value) -> Vec<String> {
         lines.extend(["memory", "disk"].map(|name| format!("This pod has {}.", budget(&own["answer"], name))));
     }
     lines.extend(coverage(all));
+    lines.extend(pointer_to_advice(all, "pannier advise --all-replicas"));
     lines
 }
 
