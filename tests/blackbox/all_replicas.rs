@@ -188,6 +188,19 @@ async fn a_pod_that_does_not_answer_is_named_with_the_cause() {
 }
 
 #[tokio::test]
+async fn more_silent_pods_than_are_asked_at_once_do_not_keep_a_later_pod_from_answering() {
+    let mut pods = Pods::start(&[("shop", &["a", "z"])], false).await;
+    let silent = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    for number in 0..60 {
+        pods.join("shop", &format!("silent-{number}"), silent.local_addr().unwrap());
+    }
+    pods.operator.assign("a", pods.assignment("a")).await;
+    let text = pods.text("a", "stats").await;
+    assert_eq!(text.matches("No answer: it did not answer in 3 s").count(), 60, "{text}");
+    assert!(text.contains("pod-z 0 0%") && text.contains("2 of 62 pods answered."), "{text}");
+}
+
+#[tokio::test]
 async fn a_pod_on_two_routes_tells_an_asker_only_of_the_route_that_both_are_on() {
     let pods = Pods::start(&[("blog", &["both", "writer"]), ("shop", &["both", "seller"])], false).await;
     pods.visit("both", "shop.test", "/page", 2).await;
