@@ -1,5 +1,6 @@
 //! The real binary, seen only through its ports, files, log and exit status.
 
+mod advice;
 mod all_replicas;
 mod api;
 mod borrowing;

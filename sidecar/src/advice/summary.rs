@@ -90,8 +90,11 @@ pub struct Findings {
     pub most_values: u64,
     /// The distinct pairs of a value and a visitor who sent it.
     pub senders: u64,
-    /// Whether some value is long enough to be a secret.
-    pub has_long_values: bool,
+    /// The compared responses whose request had the name, and all compared responses.
+    pub carriers: u64,
+    pub observations: u64,
+    /// Whether some value looks like a secret.
+    pub has_secret_values: bool,
     /// Whether some request had another cookie too, by which visitors can be told apart.
     pub has_company: bool,
     /// Whether a response named this header in `Vary`.
@@ -101,9 +104,11 @@ pub struct Findings {
 impl Findings {
     /// Whether the name has a few values that visitors share, and not a value for each visitor.
     pub fn has_few_shared_values(&self) -> bool {
-        let is_shared = self.senders >= 2 * self.values;
+        // A few users whose other cookies keep changing look like many visitors. But users are a minority.
+        let may_be_users = self.has_secret_values && 2 * self.carriers < self.observations;
+        let is_shared = self.senders >= 2 * self.values && !may_be_users;
         // Requests that have nothing but this name all look like one visitor's, so only the values can tell.
-        let looks_like_setting = !self.has_company && !self.has_long_values;
+        let looks_like_setting = !self.has_company && !self.has_secret_values;
         self.most_values <= FEW_VALUES && (is_shared || looks_like_setting)
     }
 
@@ -121,11 +126,13 @@ impl Findings {
             (&mut self.matched_clean, other.matched_clean),
             (&mut self.values, other.values),
             (&mut self.senders, other.senders),
+            (&mut self.carriers, other.carriers),
+            (&mut self.observations, other.observations),
         ] {
             *sum = sum.saturating_add(more);
         }
         self.most_values = self.most_values.max(other.most_values);
-        self.has_long_values |= other.has_long_values;
+        self.has_secret_values |= other.has_secret_values;
         self.has_company |= other.has_company;
         self.is_in_vary |= other.is_in_vary;
         other.changed_paths.iter().for_each(|path| self.note_changed_path(path));

@@ -27,6 +27,8 @@ pub struct Response {
 pub struct Reputation {
     /// The share of its values, over all pages, that got a body that another value got too.
     pub harmless: f64,
+    /// The share of its pages that needed it at a first try.
+    pub blamed: f64,
     pub has_few_values: bool,
     pub is_cookie: bool,
     pub is_in_vary: bool,
@@ -63,10 +65,11 @@ impl Column {
 /// Where a response stands in time. A *run* is a stretch in which bodies that several visitors got overlap.
 #[derive(Clone, Copy, PartialEq)]
 enum Stretch {
+    /// In the run that starts at this place.
     Run(usize),
     BetweenRuns,
-    /// Before the first run, or after the last.
-    Edge,
+    /// Before the first run or after the last, with the place at which that run starts.
+    Edge(usize),
 }
 
 #[derive(Clone, Copy, Default)]
@@ -103,6 +106,8 @@ pub struct Explanation {
     pub blames: Vec<Blame>,
     /// The names that a first or last response alone would have needed.
     pub strays: Vec<usize>,
+    /// The names that seem to matter, but were not needed because a needed name tells all visitors apart anyway.
+    pub masked: Vec<usize>,
     /// Whether the needed names and edits explain the page's bodies.
     pub is_steady: bool,
 }
@@ -145,10 +150,11 @@ impl Page {
     }
 
     pub fn explain(&self, reputations: &[Reputation]) -> Explanation {
-        // What the application declares in `Vary` is the likelier cause, and so is left out later.
+        // What other pages need, or the application declares in `Vary`, is the likelier cause, and is left out later.
         let rank = |column: &Column| {
             let reputation = reputations[column.name];
-            column.harmless() + reputation.harmless - if reputation.is_in_vary { 1.0 } else { 0.0 }
+            let declared = if reputation.is_in_vary { CLEARLY } else { 0.0 };
+            column.harmless() + reputation.harmless - 2.0 * reputation.blamed - declared
         };
         let mut order: Vec<_> = self.columns.iter().collect();
         order.sort_by(|a, b| rank(b).total_cmp(&rank(a)));
@@ -168,7 +174,7 @@ impl Page {
             let unexcused =
                 |flips: Flips| flips.all() - if is_incidental || before.across > 0 { flips.across } else { 0 };
             let added = unexcused(after).saturating_sub(unexcused(before));
-            let is_at_edge = after.within <= before.within && after.across <= before.across;
+            let is_at_edge = after.at_edge.saturating_sub(before.at_edge) >= added;
             let reputation = reputations[column.name];
             let is_tracker = !reputation.has_few_values && reputation.harmless >= 1.0 - CLEARLY;
             if added == 0 {
@@ -186,6 +192,10 @@ impl Page {
         }
 
         explanation.blames = needed.iter().map(|column| self.blame(column, &cells, &spared, reputations)).collect();
+        if needed.iter().any(|column| column.is_mostly_harmless() && !reputations[column.name].has_few_values) {
+            let masked = spared.iter().filter(|column| !column.is_mostly_harmless());
+            explanation.masked = masked.map(|column| column.name).collect();
+        }
         let left = self.flips(&cells, &personal);
         let only_edits = left.all() <= self.shared_bodies.len().max(1) || left.all() * 4 <= left.pairs;
         explanation.is_steady = left.within == 0 && only_edits && !is_lone_flip;
@@ -198,7 +208,7 @@ impl Page {
         let flips = self.flips(cells, &no_one).all();
         let without = combined(cells, needed, u64::wrapping_sub);
         let stands_in = |other: &&&Column| {
-            !reputation.is_in_vary
+            (!reputation.is_in_vary || reputations[other.name].is_in_vary)
                 && other.harmless() <= needed.harmless() + CLEARLY
                 && self.flips(&combined(&without, other, u64::wrapping_add), &no_one).all() <= flips
         };
@@ -206,7 +216,7 @@ impl Page {
         Blame {
             names: [needed.name].into_iter().chain(others).collect(),
             bodies: needed.own_bodies,
-            is_close: !needed.is_mostly_harmless(),
+            is_close: !needed.is_mostly_harmless() || reputation.is_in_vary,
             // A name with a value for each visitor "explains" a banner that rotates at random, too.
             is_plausible: needed.own_bodies > 0 || reputation.has_few_values || reputation.is_in_vary,
         }
@@ -242,7 +252,11 @@ impl Page {
             if self.responses[earlier].body != self.responses[later].body {
                 match (self.stretches[earlier], self.stretches[later]) {
                     (Stretch::Run(first), Stretch::Run(second)) if first == second => flips.within += 1,
-                    (Stretch::Edge, _) | (_, Stretch::Edge) => flips.at_edge += 1,
+                    (Stretch::Run(first) | Stretch::Edge(first), Stretch::Run(second) | Stretch::Edge(second))
+                        if first == second =>
+                    {
+                        flips.at_edge += 1
+                    }
                     _ => flips.across += 1,
                 }
             }
@@ -269,6 +283,7 @@ fn column(name: usize, values: Vec<u64>, responses: &[Response], shared_bodies: 
 
 fn stretches(responses: &[Response], shared_bodies: &HashSet<u64>) -> Vec<Stretch> {
     let mut stretches = Vec::new();
+    let first_shared = responses.iter().position(|response| shared_bodies.contains(&response.body)).unwrap_or(0);
     // The first response of the current run, and the last that is known to be in it.
     let mut run: Option<(usize, usize)> = None;
     for (index, response) in responses.iter().enumerate() {
@@ -282,7 +297,8 @@ fn stretches(responses: &[Response], shared_bodies: &HashSet<u64>) -> Vec<Stretc
             Some(_) if responses[index..].iter().any(|later| shared_bodies.contains(&later.body)) => {
                 Stretch::BetweenRuns
             }
-            _ => Stretch::Edge,
+            Some((start, _)) => Stretch::Edge(start),
+            None => Stretch::Edge(first_shared),
         });
     }
     stretches

@@ -37,8 +37,9 @@ struct Tally<'a, 'b> {
 pub fn compare(evidence: &Evidence, names: &mut Names) -> BTreeMap<String, Steadiness> {
     count_values(evidence, names);
     let pages = pages(evidence, names);
-    let reputations = reputations(&pages, names);
+
     let (controlled, uncontrolled): (Vec<_>, Vec<_>) = pages.iter().partition(|it| it.page.has_control());
+    let reputations = reputations(&controlled, names);
     let mut explained: Vec<_> = controlled.into_iter().map(|it| (it, it.page.explain(&reputations))).collect();
 
     // A name that alone explains one page is also the likeliest cause where others would do as well.
@@ -78,6 +79,8 @@ impl Tally<'_, '_> {
                 // A name whose values share their bodies has still chosen between at least two.
                 findings.changed_bodies += if blame.bodies == 0 { 2 } else { blame.bodies as u64 };
                 findings.note_changed_path(&compared.path);
+            } else if explanation.masked.contains(&column.name) {
+                findings.unsure_pages += 1;
             } else if column.same_responses > 0 {
                 findings.same_pages += 1;
                 findings.same_responses += column.same_responses as u64;
@@ -91,6 +94,9 @@ impl Tally<'_, '_> {
 
     /// A page on which no body came twice proves nothing. It can still show a difference that no known cause explains.
     fn add_uncontrolled(&mut self, compared: &Compared) {
+        if compared.is_always_private() {
+            return;
+        }
         let all = &self.names.all;
         let is_cause = |name: usize| {
             let findings = &all[name].1;
@@ -106,9 +112,6 @@ impl Tally<'_, '_> {
         let flips = flips_without(None);
         let times = || compared.observations.iter().map(|observation| observation.sample.at);
         let span = times().max().unwrap_or(0) - times().min().unwrap_or(0);
-        if compared.is_always_private() {
-            return;
-        }
         if flips > 1 || (flips == 1 && span < EDIT_INTERVAL) {
             return self.add_unsteady(compared);
         }
@@ -143,7 +146,9 @@ fn count_values(evidence: &Evidence, names: &mut Names) {
             findings.values += u64::from(values.insert((name, input.value)));
             findings.most_values = findings.values;
             findings.senders += u64::from(senders.insert((name, input.value, sample.visitor)));
-            findings.has_long_values |= input.is_long;
+            findings.has_secret_values |= input.looks_secret;
+            findings.carriers += 1;
+            findings.observations = evidence.observations.len() as u64;
             findings.has_company |= cookies > usize::from(input.name.kind == Kind::Cookie);
             findings.is_in_vary |= input.name.kind == Kind::Header && input.effect == Effect::Varied;
         }
@@ -198,18 +203,32 @@ fn thin(observations: &mut Vec<&Observation>, names: &mut Names) {
     observations.retain(|_| is_kept.next() == Some(true));
 }
 
-fn reputations(pages: &[Compared], names: &Names) -> Vec<Reputation> {
-    let mut sums = vec![(0, 0); names.all.len()];
-    for column in pages.iter().filter(|it| it.page.has_control()).flat_map(|it| &it.page.columns) {
-        let (pairs, own_bodies) = &mut sums[column.name];
-        *pairs += column.pairs;
-        *own_bodies += column.own_bodies;
+/// What all the pages say of each name. One page has too few samples to tell a cause from a coincidence.
+fn reputations(pages: &[&Compared], names: &Names) -> Vec<Reputation> {
+    #[derive(Clone, Copy, Default)]
+    struct Sum {
+        pages: usize,
+        pairs: usize,
+        own_bodies: usize,
     }
-    let all = names.all.iter().zip(sums).map(|((name, findings), (pairs, own_bodies))| Reputation {
-        harmless: (pairs - own_bodies) as f64 / pairs.max(1) as f64,
+    let mut sums = vec![Sum::default(); names.all.len()];
+    for column in pages.iter().flat_map(|it| &it.page.columns) {
+        let sum = &mut sums[column.name];
+        sum.pages += 1;
+        sum.pairs += column.pairs;
+        sum.own_bodies += column.own_bodies;
+    }
+    let all = names.all.iter().zip(&sums).map(|((name, findings), sum)| Reputation {
+        harmless: (sum.pairs - sum.own_bodies) as f64 / sum.pairs.max(1) as f64,
+        blamed: 0.0,
         has_few_values: findings.has_few_shared_values(),
         is_cookie: name.kind == Kind::Cookie,
         is_in_vary: findings.is_in_vary,
     });
-    all.collect()
+    let mut reputations: Vec<_> = all.collect();
+    let blames: Vec<_> = pages.iter().flat_map(|it| it.page.explain(&reputations).blames).collect();
+    for name in blames.iter().filter(|blame| blame.is_close && blame.bodies > 0).map(|blame| blame.names[0]) {
+        reputations[name].blamed += 1.0 / sums[name].pages as f64;
+    }
+    reputations
 }

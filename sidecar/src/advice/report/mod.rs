@@ -90,7 +90,7 @@ pub fn advise(summary: &Summary, present: &Present) -> Option<Advice> {
 
     // That nothing can be told of a name is of no use to someone whose route has a place for the name.
     let is_open = |it: &&Judged| {
-        it.judgement.verdict != Verdict::CannotTell || draft.view.rule(it.path).role(it.name) == Role::Unlisted
+        it.judgement.verdict != Verdict::CannotTell || it.rule(&draft.view).role(it.name) == Role::Unlisted
     };
     let names = judged.iter().filter(is_open).map(|Judged { name, judgement, .. }| NameAdvice {
         kind: name.kind,
@@ -137,7 +137,7 @@ fn general_notes(summary: &Summary, judged: &[Judged], draft: &Draft) -> Vec<Str
         ));
     }
     let is_tolerated = |it: &&Judged| {
-        let rule = draft.view.rule(it.path);
+        let rule = it.rule(&draft.view);
         it.judgement.verdict == Verdict::CannotTell && rule.role(it.name) == Role::Unlisted && rule.withholds(it.name)
     };
     let tolerated: Vec<_> = judged.iter().filter(is_tolerated).map(|it| it.name.shown()).collect();

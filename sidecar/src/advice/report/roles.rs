@@ -148,7 +148,7 @@ pub fn is_credential_header(name: &Name) -> bool {
 /// A valid route's rules, in the order in which they are tried.
 pub struct RouteView {
     rules: Vec<RuleView>,
-    defaults: RuleView,
+    pub defaults: RuleView,
 }
 
 impl RouteView {

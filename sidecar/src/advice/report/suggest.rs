@@ -9,7 +9,7 @@ use pannier_crds::route::{CacheRouteSpec, RuleSpec};
 
 use super::causes::most_frequent;
 use super::draft::Draft;
-use super::roles::{Role, RouteView, is_credential_header};
+use super::roles::{Role, RouteView, RuleView, is_credential_header};
 use super::verdict::{Context, ENOUGH_RESPONSES, Judgement, Verdict, counted, judge};
 use crate::advice::summary::{Class, EXAMPLE_PATHS, Findings, Kind, Lifetime, Name, SUGGESTED_TTL, Summary};
 use crate::policy::patterns::NamePatterns;
@@ -25,8 +25,8 @@ const WEB: &str = "web";
 pub struct Judged<'a> {
     pub name: &'a Name,
     findings: &'a Findings,
-    /// A path whose rule decides what the route makes of the name.
-    pub path: &'a str,
+    /// The path of the requests that are most typical of those with the name.
+    typical_path: &'a str,
     pub judgement: Judgement,
 }
 
@@ -44,20 +44,33 @@ impl Judged<'_> {
             || self.judgement.is_suspect
     }
 
+    /// The rule that decides what a route makes of the name. It bypasses only if the name changes no other pages.
+    pub fn rule<'a>(&self, route: &'a RouteView) -> &'a RuleView {
+        let changed = &self.findings.changed_paths;
+        let mut paths = changed.iter().map(String::as_str).chain(changed.is_empty().then_some(self.typical_path));
+        match paths.find(|path| !route.rule(path).rule.bypass) {
+            Some(path) => route.rule(path),
+            None if (1..EXAMPLE_PATHS).contains(&changed.len()) => route.rule(&changed[0]),
+            None => &route.defaults,
+        }
+    }
+
     fn needed_role(&self) -> Role {
         if self.judgement.verdict == Verdict::Key { Role::Keyed } else { Role::Bypasses }
     }
 }
 
 pub fn judge_names(summary: &Summary) -> Vec<Judged<'_>> {
-    // For each name, the requests that have it, and the path of the largest class among them.
-    let mut uses = vec![(0, 0, "/"); summary.names.len()];
+    // For each name, the requests that have it, and the path of the class that is most typical of them.
+    let mut uses = vec![(0, (false, 0), "/"); summary.names.len()];
     for (class, requests) in &summary.traffic {
         for place in class.carried.iter().chain(&class.set) {
             let (all, most, path) = &mut uses[*place];
             *all += requests;
-            if *requests > *most && class.lifetime != Lifetime::Forbidden {
-                (*most, *path) = (*requests, &class.path);
+            // A page is more typical than a static file, which often has a rule of its own.
+            let rank = (summary.paths.contains_key(&class.path), *requests);
+            if rank > *most && class.lifetime != Lifetime::Forbidden {
+                (*most, *path) = (rank, &class.path);
             }
         }
     }
@@ -65,8 +78,7 @@ pub fn judge_names(summary: &Summary) -> Vec<Judged<'_>> {
     let judged = summary.names.iter().zip(uses).map(|((name, findings), (requests, _, path))| {
         let judgement =
             judge(name, findings, &Context { has_steady_pages, is_widespread: 2 * requests > all_requests });
-        let path = findings.changed_paths.first().map_or(path, String::as_str);
-        (Judged { name, findings, path, judgement }, requests)
+        (Judged { name, findings, typical_path: path, judgement }, requests)
     });
     let mut judged: Vec<_> = judged.filter(|(judged, _)| judged.is_of_interest()).collect();
     judged.sort_by_key(|(it, requests)| (!it.changes_pages(), !it.judgement.is_suspect, u64::MAX - requests, it.name));
@@ -118,8 +130,8 @@ impl Suggester<'_> {
             (None, None) => {
                 let Some(web) = preset_view(Some(WEB)) else { return };
                 let is_known = |it: &&Judged| {
-                    self.present.rule(it.path).role(it.name) == Role::Unlisted
-                        && web.rule(it.path).role(it.name) == Role::Ignored
+                    it.rule(self.present).role(it.name) == Role::Unlisted
+                        && it.rule(&web).role(it.name) == Role::Ignored
                 };
                 let known: Vec<_> = self.judged.iter().filter(is_known).collect();
                 // A route cannot take back a parameter that its preset ignores.
@@ -137,16 +149,16 @@ impl Suggester<'_> {
     fn correct_ignored_names(&mut self) {
         let preset = preset_view(self.draft.spec.preset.as_deref());
         for judged in self.judged {
-            let Judged { name, path, judgement, findings } = judged;
-            let is_presets = preset.as_ref().is_some_and(|preset| preset.rule(path).role(name) == Role::Ignored);
+            let Judged { name, judgement, findings, .. } = judged;
+            let is_presets = preset.as_ref().is_some_and(|preset| judged.rule(preset).role(name) == Role::Ignored);
             // One pair of fetches for each page is too little to contradict a preset.
             let is_proven = judged.changes_pages() && (findings.changed_pages > 0 || !is_presets);
             let is_private_only = findings.changed_pages + findings.differed_from_clean == 0;
-            if is_private_only || !self.draft.view.rule(path).withholds(name) {
+            if is_private_only || !judged.rule(&self.draft.view).withholds(name) {
                 continue;
             }
             let what = format!("the {} {}", name.kind.word(), name.shown());
-            if self.present.rule(path).withholds(name) && (is_proven || !is_presets) {
+            if judged.rule(self.present).withholds(name) && (is_proven || !is_presets) {
                 let effect = if is_proven { "changes pages" } else { "may change pages" };
                 self.warnings.push(format!("The route ignores {what}, which {effect}. {}", judgement.evidence));
             }
@@ -154,12 +166,11 @@ impl Suggester<'_> {
                 continue;
             }
             self.draft.assign(name, judged.needed_role(), &judgement.evidence);
-            if self.draft.view.rule(path).withholds(name) && name.kind == Kind::Parameter {
+            if judged.rule(&self.draft.view).withholds(name) && name.kind == Kind::Parameter {
                 self.draft.assign(name, Role::Bypasses, &judgement.evidence);
             }
-            if self.draft.view.rule(path).withholds(name) {
-                self.notes
-                    .push(format!("The suggested route still ignores {what} at {path}. Change that rule by hand."));
+            if judged.rule(&self.draft.view).withholds(name) {
+                self.notes.push(format!("The suggested route still ignores {what}. Change its rules by hand."));
             }
         }
     }
@@ -189,7 +200,7 @@ impl Suggester<'_> {
     /// Gives each name that the route does not list the role that the evidence calls for.
     fn assign_names(&mut self) {
         for judged in self.judged {
-            let Judged { name, path, judgement, findings } = judged;
+            let Judged { name, judgement, findings, .. } = judged;
             let role = match (judgement.verdict, name.kind) {
                 (Verdict::CannotTell, _) => continue,
                 (Verdict::Ignore, _) if self.covers_other_name(name) => continue,
@@ -199,7 +210,9 @@ impl Suggester<'_> {
                 (_, Kind::Header) if findings.is_in_vary => continue,
                 _ => judged.needed_role(),
             };
-            if self.draft.view.rule(path).role(name) == Role::Unlisted
+            let rule = judged.rule(&self.draft.view);
+            if !rule.rule.bypass
+                && rule.role(name) == Role::Unlisted
                 && !self.draft.assign(name, role, &judgement.evidence)
                 && judged.changes_pages()
             {
@@ -208,9 +221,10 @@ impl Suggester<'_> {
             }
         }
         // Naming a cookie that bypasses makes the route serve stored pages in spite of the cookies that it does not name.
-        for Judged { name, path, judgement, .. } in self.judged.iter().filter(|it| it.judgement.is_suspect) {
-            let rule = self.draft.view.rule(path);
-            if rule.role(name) == Role::Unlisted && rule.withholds(name) && !self.present.rule(path).withholds(name) {
+        for judged in self.judged.iter().filter(|it| it.judgement.is_suspect) {
+            let Judged { name, judgement, .. } = judged;
+            let rule = judged.rule(&self.draft.view);
+            if rule.role(name) == Role::Unlisted && rule.withholds(name) && !judged.rule(self.present).withholds(name) {
                 self.draft.assign(
                     name,
                     Role::Bypasses,

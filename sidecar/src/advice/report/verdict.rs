@@ -129,9 +129,10 @@ fn changes(name: &Name, findings: &Findings, seen: String) -> Judgement {
     let (verdict, why) = match name.kind {
         Kind::Parameter => (Verdict::Key, format!("It had {values}")),
         Kind::Header if !is_secret => (Verdict::Key, format!("It had {values}")),
-        _ if !findings.has_few_shared_values() => {
-            (Verdict::Bypass, format!("It had {values}, so those pages are personal"))
-        }
+        _ if !findings.has_few_shared_values() => (
+            Verdict::Bypass,
+            format!("It had {values}, which seem to be one for each visitor, so those pages are personal"),
+        ),
         _ if is_secret => (Verdict::Bypass, "Its name suggests a session, so those pages are personal".to_owned()),
         _ => (Verdict::Key, format!("It had only {values}")),
     };

@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderName, Method, StatusCode};
 use pannier_crds::url::Url;
 
 use super::checksum::summed_coding;
-use super::vocabulary::{NameId, PathId, Sender, Vocabulary, keyed_hash};
+use super::vocabulary::{NameId, PathId, Sender, Vocabulary, keyed_hash, looks_secret};
 use crate::advice::summary::{Kind, Lifetime};
 use crate::clock::Millis;
 use crate::config::Rule;
@@ -24,8 +24,6 @@ use crate::policy::vary::Variant;
 /// The most cookies, parameters and headers that are kept of one request, and the most cookies that a response sets.
 const MAX_INPUTS: usize = 96;
 pub const MAX_SET_COOKIES: usize = 8;
-/// A value of this many bytes could be a secret.
-const LONG_VALUE: usize = 12;
 
 /// A sampled request as the visitor sent it. This lives only until the response's head is there.
 pub struct Asked {
@@ -50,7 +48,7 @@ pub struct Answered<'a> {
 pub struct Input {
     pub name: NameId,
     pub value: u32,
-    pub is_long: bool,
+    pub looks_secret: bool,
     pub effect: Effect,
 }
 
@@ -100,7 +98,7 @@ impl Sample {
         let kept = all.by_ref().take(MAX_INPUTS).map(|(kind, name, value, effect)| Input {
             name: vocabulary.note_name(kind, name, value, sender),
             value: keyed_hash((name, value)) as u32,
-            is_long: value.is_none_or(|value| value.len() >= LONG_VALUE),
+            looks_secret: value.is_none_or(looks_secret),
             effect,
         });
         let inputs = kept.collect();

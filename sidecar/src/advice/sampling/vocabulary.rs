@@ -214,6 +214,11 @@ fn first_word(name: &[u8]) -> &[u8] {
     separator.map_or(name, |length| &name[..=start + length])
 }
 
+/// Whether a value is long, or looks like an identifier.
+pub fn looks_secret(value: &[u8]) -> bool {
+    value.len() >= 20 || (value.len() >= 8 && token_start(value).is_some())
+}
+
 /// Where the first run of letters and digits starts that looks like an identifier and not like a word.
 fn token_start(text: &[u8]) -> Option<usize> {
     let mut start = 0;
