@@ -47,8 +47,9 @@ function drawMix() {
 /**
  * Plays the mix on a site whose pages are not stored yet, one view at a time. `page` gives the path of a numbered page,
  * and text that only that page has. `getSiteCookies` takes a visitor to where the site gives them cookies of its own.
+ * `isStoring` says whether the site's route stores each page after its first view.
  */
-export async function playMix(t, site, { page, getSiteCookies }) {
+export async function playMix(t, site, { page, getSiteCookies, isStoring = true }) {
   const { visitors, views } = drawMix()
   const clients = visitors.map(({ browser, cookies }) => client(site, browser, cookies))
   for (const [index, visitor] of clients.entries()) if (visitors[index].hasSiteCookies) await getSiteCookies(visitor, index)
@@ -59,7 +60,7 @@ export async function playMix(t, site, { page, getSiteCookies }) {
     const { isHit } = await clients[view.visitor].read(path + view.query, text)
     // The views come much faster than people's do. Without this, the count would depend on the machine's speed.
     if (isHit) hits++
-    else await site.untilStored(path)
+    else if (isStoring) await site.untilStored(path)
   }
   const paths = NUMBERS.map((number) => page(number)[0])
   const requests = site.requests().slice(earlier).filter((path) => paths.includes(path))
@@ -72,6 +73,25 @@ export async function assertMixHits(t, site, options) {
   const { hits, requests } = await playMix(t, site, options)
   assert.ok(hits >= 0.95 * VIEWS, `only ${hits} of ${VIEWS} views were hits`)
   assert.ok(requests <= 2 * NUMBERS.length, `the application got ${requests} requests`)
+}
+
+/**
+ * On a site with an empty route, plays the mix and puts in force what `pannier advise` then prints. That route must be
+ * the application's preset and nothing more, so the checks that follow hold for the preset too.
+ */
+export async function assertAdviceHits(t, site, preset, options) {
+  const before = await playMix(t, site, { ...options, isStoring: false })
+  const advice = JSON.parse(site.advise('--json'))
+  assert.ok(before.hits < 0.5 * VIEWS && advice.hit_rate < 0.5, 'the empty route misses')
+  assert.ok(advice.causes[0].cookies.includes('_ga'), JSON.stringify(advice.causes))
+  assert.deepEqual(advice.route.spec, { selector: { matchLabels: { app: preset } }, preset })
+  t.diagnostic(`the advice expects ${(100 * advice.expected_hit_rate).toFixed(1)}% hits`)
+  assert.ok(advice.expected_hit_rate >= 0.8 && advice.best_hit_rate >= advice.expected_hit_rate, site.advise())
+
+  await site.setRoute(site.advise(), preset)
+  await assertMixHits(t, site, options)
+  const { warnings, changes } = JSON.parse(site.advise('--json'))
+  assert.deepEqual({ warnings, changes }, { warnings: [], changes: [] })
 }
 
 /**

@@ -1,19 +1,19 @@
-// Debian's MediaWiki on SQLite, behind its preset. It sends its own purges.
+// Debian's MediaWiki on SQLite, behind its preset, which `pannier advise` finds from an empty route. It sends its own purges.
 
 import assert from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
 import { appendFileSync, writeFileSync } from 'node:fs'
 import { test } from 'node:test'
-import { NUMBERS, assertFilesHit, assertKeptApart, assertMixHits } from './checks.mjs'
+import { NUMBERS, assertAdviceHits, assertFilesHit, assertKeptApart } from './checks.mjs'
 import { client } from './client.mjs'
-import { presetRoute, publish, scratch, startPhp, until } from './site.mjs'
+import { emptyRoute, publish, scratch, startPhp, until } from './site.mjs'
 
 const [ROOT, PASSWORD] = ['/usr/share/mediawiki', 'for the tests alone']
 
 async function startSite(t) {
   const data = scratch()
   const env = { SITE_DATA: data, MW_CONFIG_FILE: `${data}/LocalSettings.php` }
-  const site = await publish(t, await startPhp(t, ROOT, env), presetRoute('mediawiki'))
+  const site = await publish(t, await startPhp(t, ROOT, env), emptyRoute('mediawiki'))
   writeFileSync(`${data}/addresses.json`, JSON.stringify({ sidecar: new URL(site.sidecar).host }))
   const run = (script, ...words) => execFileSync('php', [`${ROOT}/maintenance/${script}.php`, ...words], { env: { PATH: process.env.PATH, ...env } })
   const flags = ['--dbtype=sqlite', `--dbpath=${data}`, `--confpath=${data}`, `--server=${site.base}`, '--scriptpath=', '--skins=Vector']
@@ -34,9 +34,9 @@ test('MediaWiki', { timeout: 300_000 }, async (t) => {
   assert.equal((await callApi(editor, 'login', 'logintoken', login)).clientlogin.status, 'PASS')
   const edit = async (title, text) => assert.equal((await callApi(editor, 'csrf', 'token', { action: 'edit', title, text })).edit.result, 'Success')
 
-  await t.test('the traffic mix hits', async (t) => {
+  await t.test('the traffic mix hits under the route that advise prints', async (t) => {
     for (const number of NUMBERS) await edit(`Article ${number}`, `This is article ${number}.`)
-    await assertMixHits(t, site, {
+    await assertAdviceHits(t, site, 'mediawiki', {
       page: (number) => [`/wiki/Article_${number}`, `This is article ${number}.`],
       // The server gives a reader no cookie. MediaWiki's scripts set this one.
       getSiteCookies: (visitor, index) => visitor.setCookie('my_wikimwuser-sessionId', index.toString(16).padStart(20, '0')),

@@ -78,11 +78,16 @@ async function startIngress(t, upstream) {
   return { base: `https://127.0.0.1:${port}`, ca: readFileSync(certificate) }
 }
 
-/** A route that is only a selector and a preset. */
-export function presetRoute(preset) {
-  const spec = { selector: { matchLabels: { app: preset } }, preset }
-  return JSON.stringify({ apiVersion: 'pannier.dev/v1alpha1', kind: 'CacheRoute', metadata: { name: preset }, spec })
+function route(name, fields) {
+  const spec = { selector: { matchLabels: { app: name } }, ...fields }
+  return JSON.stringify({ apiVersion: 'pannier.dev/v1alpha1', kind: 'CacheRoute', metadata: { name }, spec })
 }
+
+/** A route that is only a selector. */
+export const emptyRoute = (name) => route(name, {})
+
+/** A route that is only a selector and a preset. */
+export const presetRoute = (preset) => route(preset, { preset })
 
 /** The first route under that heading of the page that MANUAL names. */
 export function manualRoute(heading) {
@@ -98,16 +103,25 @@ export async function publish(t, { address, log }, route) {
   writeFileSync(file, route)
   const { base: sidecar, admin } = await startCache(t, address, { PANNIER_ROUTES: file, PANNIER_ADMIN_TOKEN: 'token' })
   const { base, ca } = await startIngress(t, sidecar)
-  const isStored = async (path) => {
+  const explain = async (path) => {
     const explained = await fetch(`${admin}/wait0/explain?url=${encodeURIComponent(base + path)}`, { headers: { authorization: 'Bearer token' } })
-    return (await explained.json()).variants.length > 0
+    return explained.json()
   }
+  const pannier = (...words) => execFileSync(process.env.PANNIER, words, { encoding: 'utf8' })
   return {
     base,
     ca,
     sidecar,
     /** A first view may leave its page to a second fetch, which ends after the view does. */
-    untilStored: (path) => until(`${path} is stored`, () => isStored(path)),
+    untilStored: (path) => until(`${path} is stored`, async () => (await explain(path)).variants.length > 0),
+    /** What `pannier advise` prints. */
+    advise: (...flags) => pannier('advise', '--admin-listen', new URL(admin).host, ...flags),
+    /** Puts in force a route that has that preset, after `pannier check` has passed it. */
+    async setRoute(text, preset) {
+      writeFileSync(file, text)
+      pannier('check', file)
+      await until('the route is in force', async () => (await explain('/')).rule.preset === preset)
+    },
     /** The paths that the application has been asked for so far, by its own log. */
     requests: () => [...readFileSync(log, 'utf8').matchAll(/^\S+ ([^ ?\n]+)/gm)].map(([, path]) => path),
   }

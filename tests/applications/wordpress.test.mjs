@@ -1,14 +1,14 @@
-// Debian's WordPress on MariaDB, behind its preset.
+// Debian's WordPress on MariaDB, behind its preset, which `pannier advise` finds from an empty route.
 
 import assert from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
 import { cpSync, writeFileSync } from 'node:fs'
 import { userInfo } from 'node:os'
 import { test } from 'node:test'
-import { assertFilesHit, assertKeptApart, assertMixHits } from './checks.mjs'
+import { assertAdviceHits, assertFilesHit, assertKeptApart } from './checks.mjs'
 import { client } from './client.mjs'
 import { start } from './harness.mjs'
-import { presetRoute, publish, scratch, startPhp } from './site.mjs'
+import { emptyRoute, publish, scratch, startPhp } from './site.mjs'
 
 async function startDatabase(t, data) {
   const flags = ['--no-defaults', `--datadir=${data}/mariadb`, `--user=${userInfo().username}`, '--innodb-log-file-size=8M']
@@ -26,7 +26,7 @@ async function startSite(t) {
   cpSync(`${sources}/wp-config.php`, `${root}/wp-config.php`)
   cpSync(`${sources}/purge.php`, `${root}/wp-content/mu-plugins/purge.php`)
   await startDatabase(t, data)
-  const site = await publish(t, await startPhp(t, root, { SITE_DATA: data }), presetRoute('wordpress'))
+  const site = await publish(t, await startPhp(t, root, { SITE_DATA: data }), emptyRoute('wordpress'))
   writeFileSync(`${data}/addresses.json`, JSON.stringify({ base: site.base, sidecar: new URL(site.sidecar).host }))
   const ids = execFileSync('php', [`${sources}/install.php`], { cwd: root, env: { PATH: process.env.PATH, SITE_DATA: data } })
   return [site, JSON.parse(ids)]
@@ -38,8 +38,8 @@ test('WordPress', { timeout: 300_000 }, async (t) => {
   await editor.get('/wp-login.php')
   assert.equal((await editor.post('/wp-login.php', { log: 'editor', pwd: 'password', testcookie: 1 })).status, 302)
 
-  await t.test('the traffic mix hits', (t) =>
-    assertMixHits(t, site, {
+  await t.test('the traffic mix hits under the route that advise prints', (t) =>
+    assertAdviceHits(t, site, 'wordpress', {
       page: (number) => [`/article-${number}/`, `Article ${number}.`],
       async getSiteCookies(visitor) {
         await visitor.get('/wp-login.php')
