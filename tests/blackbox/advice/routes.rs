@@ -79,12 +79,14 @@ async fn an_application_is_recognised_by_its_answers_and_not_by_what_scanners_as
     assert_eq!((&advice["preset"], changes(&advice)), (&Value::Null, vec!["preset: web"]), "{text}");
 
     // The preset bypasses its login page, and knows these cookies already.
-    let wordpress = |visit: &Visit| format!("link: </wp-json/>; rel=\"https://api.w.org/\"\n\n{}", visit.path());
+    let wordpress = |visit: &Visit| format!("link: </wp-json/>; rel=\"https://api.w.org/\"\n\n{}", visit.query());
     let cache = start(wordpress, "{}").await;
     for (number, path) in ["/wp-login.php", "/wp-login.php", "/"].repeat(12).into_iter().enumerate() {
-        cache.proxy.get(path, &format!("cookie: _ga={number}")).await;
+        cache.proxy.get(&format!("{path}?gclid={}", number % 4), &format!("cookie: _ga={number}")).await;
     }
-    assert_eq!(changes(&advise(&cache).await.1), ["preset: wordpress"]);
+    let (text, advice) = advise(&cache).await;
+    assert_eq!(changes(&advice), ["preset: wordpress"]);
+    assert!(text.contains("tracking parameters that change pages: gclid."), "{text}");
 
     let drupal = |visit: &Visit| format!("x-generator: Drupal 11\n\n{}", visit.page());
     let cache = start(drupal, "{preset: web}").await;

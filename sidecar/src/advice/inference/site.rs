@@ -75,6 +75,10 @@ impl Tally<'_, '_> {
         for column in &compared.page.columns {
             let findings = self.names.findings(column.name);
             if let Some(blame) = explanation.blames.iter().find(|blame| blame.names.contains(&column.name)) {
+                if findings.changed_pages == 0 {
+                    // These examples came from clean fetches, which are the weaker evidence.
+                    findings.changed_paths.clear();
+                }
                 findings.changed_pages += 1;
                 // A name whose values share their bodies has still chosen between at least two.
                 findings.changed_bodies += if blame.bodies == 0 { 2 } else { blame.bodies as u64 };

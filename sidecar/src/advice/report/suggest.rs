@@ -99,7 +99,7 @@ impl Suggester<'_> {
     pub fn suggest(&mut self, recognised: Option<&(&'static str, String)>) {
         self.choose_preset(recognised);
         self.correct_ignored_names();
-        let has_application_preset = self.draft.spec.preset.as_ref().is_some_and(|preset| preset != WEB);
+        let has_application_preset = self.has_application_preset();
         // A preset says how its application's pages may be shared, even if they differ in a detail at every fetch.
         let exclusions = if has_application_preset { Some(Vec::new()) } else { self.unsteady_paths() };
         let Some(exclusions) = exclusions else { return };
@@ -115,6 +115,10 @@ impl Suggester<'_> {
             self.draft.change(String::new(), "", |draft| *draft = spec);
             self.draft.changes.truncate(changes);
         }
+    }
+
+    fn has_application_preset(&self) -> bool {
+        self.draft.spec.preset.as_ref().is_some_and(|preset| preset != WEB)
     }
 
     fn choose_preset(&mut self, recognised: Option<&(&'static str, String)>) {
@@ -148,6 +152,7 @@ impl Suggester<'_> {
     /// Warns of each name that the route ignores although it changes pages, and has the suggested route heed the name.
     fn correct_ignored_names(&mut self) {
         let preset = preset_view(self.draft.spec.preset.as_deref());
+        let mut echoed = Vec::new();
         for judged in self.judged {
             let Judged { name, judgement, findings, .. } = judged;
             let is_presets = preset.as_ref().is_some_and(|preset| judged.rule(preset).role(name) == Role::Ignored);
@@ -155,6 +160,10 @@ impl Suggester<'_> {
             let is_proven = judged.changes_pages() && (findings.changed_pages > 0 || !is_presets);
             let is_private_only = findings.changed_pages + findings.differed_from_clean == 0;
             if is_private_only || !judged.rule(&self.draft.view).withholds(name) {
+                continue;
+            }
+            if is_presets && name.kind == Kind::Parameter && self.has_application_preset() {
+                echoed.extend(is_proven.then(|| name.shown()));
                 continue;
             }
             let what = format!("the {} {}", name.kind.word(), name.shown());
@@ -172,6 +181,13 @@ impl Suggester<'_> {
             if judged.rule(&self.draft.view).withholds(name) {
                 self.notes.push(format!("The suggested route still ignores {what}. Change its rules by hand."));
             }
+        }
+        if !echoed.is_empty() {
+            self.notes.push(format!(
+                "The preset ignores tracking parameters that change pages: {}. That is harmless if a page only repeats \
+                 its own address in a link, as WordPress does, because the stored page is fetched without them.",
+                echoed.join(", ")
+            ));
         }
     }
 
