@@ -27,6 +27,7 @@ mod manual;
 mod overload;
 mod pod;
 mod poisoning;
+mod popular;
 mod presets;
 mod privacy;
 mod promises;

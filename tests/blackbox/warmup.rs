@@ -9,7 +9,7 @@ use crate::FRESH;
 use crate::api::{launch, stats};
 
 /// A browser's request, as an ingress forwards it.
-const BROWSER: &str = "accept: text/html\naccept-encoding: gzip, deflate, br, zstd\naccept-language: de\nuser-agent: Firefox\n\
+pub const BROWSER: &str = "accept: text/html\naccept-encoding: gzip, deflate, br, zstd\naccept-language: de\nuser-agent: Firefox\n\
                        x-forwarded-for: 192.0.2.7\nx-forwarded-host: shop.test\nx-forwarded-port: 443\nx-forwarded-proto: https";
 
 fn sitemap(root: &str, urls: impl IntoIterator<Item = impl std::fmt::Display>) -> String {
@@ -19,11 +19,11 @@ fn sitemap(root: &str, urls: impl IntoIterator<Item = impl std::fmt::Display>) -
     )
 }
 
-async fn is_ready(cache: &Sidecar) -> bool {
+pub async fn is_ready(cache: &Sidecar) -> bool {
     cache.admin.send("GET", "/ready", "").await.status == 200
 }
 
-async fn ready(cache: &Sidecar) {
+pub async fn ready(cache: &Sidecar) {
     eventually("readiness", async || is_ready(cache).await).await;
 }
 

@@ -778,7 +778,7 @@ spec:
                     nullable: true
                     type: integer
                   discoverOnly:
-                    description: Only list the pages, and leave their fetching to the rules that have a keepWarm.
+                    description: Only list the pages of the sitemaps and paths, and leave their fetching to the rules that have a keepWarm.
                     type: boolean
                   every:
                     description: The pause from the end of one run to the next. Without it, there is one run.
@@ -805,6 +805,15 @@ spec:
                       type: string
                     maxItems: 1024
                     type: array
+                  popular:
+                    description: |-
+                      How many of the pages that the route's running pods have served most a new pod fetches first. It gets only their
+                      addresses from those pods. A sidecar that runs alone has no such pods.
+                    format: int32
+                    maximum: 10000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
                   readyTimeout:
                     description: How long a new sidecar stays unready for its first run. The default is 1m; 0s does not wait.
                     maxLength: 32

@@ -17,7 +17,7 @@ pub use self::dimension::{Dimension, DimensionSpec};
 pub use self::rule::{CookiesSpec, HeadersSpec, MatchSpec, Mode, QuerySpec, RuleSpec, StatedFields};
 pub use self::validate_rule::{Esi, KeyAndIgnore, PathMatch, QueryFilter, Rule};
 pub use self::validated::Route;
-pub use self::warmup::{KeepWarm, KeepWarmSpec, Warmup, WarmupSpec};
+pub use self::warmup::{KeepWarm, KeepWarmSpec, MAX_POPULAR, Warmup, WarmupSpec};
 use crate::flags::PlainPurge;
 use crate::is_default;
 use crate::selector::Selector;

@@ -12,6 +12,8 @@ use crate::url::{Address, Location};
 
 const MAX_PATHS: usize = 1024;
 const MAX_CONCURRENCY: i32 = 1024;
+/// The most pages that `warmup.popular` can ask for.
+pub const MAX_POPULAR: usize = 10_000;
 
 /// The pages to fetch before anyone asks, always from the route's upstream.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
@@ -26,6 +28,11 @@ pub struct WarmupSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[cfg_attr(feature = "kube", schemars(length(max = MAX_PATHS), inner(length(min = 1, max = 2048))))]
     pub paths: Vec<String>,
+    /// How many of the pages that the route's running pods have served most a new pod fetches first. It gets only their
+    /// addresses from those pods. A sidecar that runs alone has no such pods.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "kube", schemars(range(min = 1, max = MAX_POPULAR)))]
+    pub popular: Option<i32>,
     /// The host that a bare path is fetched for, as visitors see it: shop.example.com, or http://shop.example.com:8080.
     /// The default is each of the route's exact hosts.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -47,7 +54,7 @@ pub struct WarmupSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[cfg_attr(feature = "kube", schemars(length(max = 32)))]
     pub ready_timeout: Option<String>,
-    /// Only list the pages, and leave their fetching to the rules that have a keepWarm.
+    /// Only list the pages of the sitemaps and paths, and leave their fetching to the rules that have a keepWarm.
     #[serde(default, skip_serializing_if = "is_default")]
     pub discover_only: bool,
 }
@@ -73,6 +80,8 @@ pub struct Warmup {
     /// A sitemap's path is kept as it is, since with no address it is asked of the upstream by its own name.
     pub sitemaps: Vec<String>,
     pub pages: Vec<Location>,
+    /// How many popular pages are fetched. It is zero if the route asks for none.
+    pub popular: usize,
     pub every: Option<Duration>,
     pub concurrency: usize,
     pub initial_delay: Duration,
@@ -101,6 +110,12 @@ fn concurrency(at: &str, given: Option<i32>) -> Result<usize, Invalid> {
     count.map(|count| count as usize).ok_or_else(fault)
 }
 
+fn popular(given: Option<i32>) -> Result<usize, Invalid> {
+    let Some(given) = given else { return Ok(0) };
+    let count = usize::try_from(given).ok().filter(|count| (1..=MAX_POPULAR).contains(count));
+    count.ok_or_else(|| Invalid::new("spec.warmup.popular", format!("give a number of pages from 1 to {MAX_POPULAR}")))
+}
+
 impl KeepWarmSpec {
     pub(super) fn validate(&self, at: &str) -> Result<KeepWarm, Invalid> {
         Ok(KeepWarm {
@@ -111,10 +126,23 @@ impl KeepWarmSpec {
 }
 
 impl WarmupSpec {
+    /// The warm-up for a sidecar that does not know `popular`. It is `None` if that field was all that there was to fetch.
+    pub fn without_popular(self) -> Option<Self> {
+        (self.popular.is_none() || self.lists_pages()).then_some(Self { popular: None, ..self })
+    }
+
+    fn lists_pages(&self) -> bool {
+        !self.sitemaps.is_empty() || !self.paths.is_empty()
+    }
+
     pub(super) fn validate(&self, hosts: &[HostPattern]) -> Result<Warmup, Invalid> {
         let at = "spec.warmup";
-        if self.sitemaps.is_empty() && self.paths.is_empty() {
-            return Err(Invalid::new(at, "lists nothing; give sitemaps or paths"));
+        if !self.lists_pages() && self.popular.is_none() {
+            return Err(Invalid::new(at, "lists nothing; give sitemaps, paths or popular"));
+        }
+        if !self.lists_pages() && self.discover_only {
+            let why = "is for sitemaps and paths, and popular pages are always fetched; remove it";
+            return Err(Invalid::new("spec.warmup.discoverOnly", why));
         }
         let covered = |address: Address| match HostPattern::covers(hosts, &address.host) {
             true => Ok(address),
@@ -141,6 +169,7 @@ impl WarmupSpec {
         Ok(Warmup {
             sitemaps: parse_each("spec.warmup.sitemaps", &self.sitemaps, MAX_NAMES, sitemap)?,
             pages: parse_each("spec.warmup.paths", &self.paths, MAX_PATHS, pages)?.concat(),
+            popular: popular(self.popular)?,
             addresses,
             every: pause(at, self.every.as_deref())?,
             concurrency: concurrency(at, self.concurrency)?,
@@ -148,5 +177,33 @@ impl WarmupSpec {
             ready_timeout: span("readyTimeout", &self.ready_timeout)?.unwrap_or(Duration::from_secs(60)),
             discover_only: self.discover_only,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn spec(fields: Value) -> WarmupSpec {
+        WarmupSpec::deserialize(fields).unwrap()
+    }
+
+    #[test]
+    fn popular_is_a_bounded_number_that_needs_neither_sitemaps_nor_hosts() {
+        for (fields, expected) in [
+            (json!({"popular": 1}), Ok(1)),
+            (json!({"popular": 10_000, "sitemaps": ["/s"], "discoverOnly": true}), Ok(10_000)),
+            (json!({"sitemaps": ["/s"]}), Ok(0)),
+            (json!({"popular": 0}), Err("spec.warmup.popular")),
+            (json!({"popular": -1}), Err("spec.warmup.popular")),
+            (json!({"popular": 10_001}), Err("spec.warmup.popular")),
+            (json!({"popular": 5, "discoverOnly": true}), Err("spec.warmup.discoverOnly")),
+            (json!({}), Err("spec.warmup")),
+        ] {
+            let result = spec(fields.clone()).validate(&[]).map(|warmup| warmup.popular);
+            assert_eq!(result.map_err(|invalid| invalid.field), expected.map_err(String::from), "{fields}");
+        }
     }
 }

@@ -204,6 +204,8 @@ pub struct Report {
     pub view: Option<View>,
     /// The sidecar can read a route's `cdn`, and prepares its responses for that CDN. Version 0.1.0 cannot.
     pub knows_cdns: bool,
+    /// The sidecar can read a route's `warmup.popular`. Version 0.1.0 cannot.
+    pub knows_popular: bool,
 }
 
 /// A place in a namespace's ledger, which is the operator's ordered list of the namespace's purges.

@@ -36,6 +36,7 @@ pub struct SidecarRouteSpec {
     rules: Vec<RuleSpec>,
     #[serde(skip_serializing_if = "is_default")]
     dimensions: Vec<DimensionSpec>,
+    /// Its `popular` is only for a sidecar that has reported [`knows_popular`](super::Report::knows_popular).
     #[serde(skip_serializing_if = "is_default")]
     warmup: Option<WarmupSpec>,
     #[serde(skip_serializing_if = "is_default")]

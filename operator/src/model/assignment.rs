@@ -11,7 +11,7 @@ use std::sync::Arc;
 use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 use pannier_crds::purge::{CachePurge, CachePurgeSpec, Strategy};
-use pannier_crds::route::{CacheRoute, CacheRouteSpec};
+use pannier_crds::route::{CacheRoute, CacheRouteSpec, WarmupSpec};
 use pannier_crds::sync::{
     AssignedPurge, AssignedRoute, Assignment, Cursor, Report, SidecarPurgeSpec, SidecarRouteSpec,
 };
@@ -120,9 +120,13 @@ fn may_select_several_pods(route: &CacheRoute) -> bool {
 }
 
 fn assigned_route(route: &CacheRoute, report: &Report) -> AssignedRoute {
-    // An older sidecar would reject a route with a CDN.
+    // An older sidecar would reject a route with a CDN, or with popular pages.
     let cdn = route.spec.cdn.clone().filter(|_| report.knows_cdns);
-    let mut spec = json!(SidecarRouteSpec::from(CacheRouteSpec { cdn, ..route.spec.clone() }));
+    let warmup = match report.knows_popular {
+        true => route.spec.warmup.clone(),
+        false => route.spec.warmup.clone().and_then(WarmupSpec::without_popular),
+    };
+    let mut spec = json!(SidecarRouteSpec::from(CacheRouteSpec { cdn, warmup, ..route.spec.clone() }));
     if why_unreadable(route).is_some() {
         // No sidecar knows this field, so each rejects the route and keeps the route's last good version.
         spec["unreadable"] = true.into();
@@ -240,5 +244,21 @@ mod tests {
         let assigned = assignment(&pod("p", "shop"), &routes, &purges, &Ledger::default(), &Report::default());
         assert_eq!(assigned.routes[0].spec, json!({"hosts": ["a.test"]}));
         assert_eq!(assigned.purges[0].spec, json!({"all": true, "strategy": "Hard"}));
+    }
+
+    #[test]
+    fn a_released_sidecar_gets_the_rest_of_a_warm_up_that_has_popular_pages() {
+        let (alone, with_sitemap) = (json!({"popular": 5}), json!({"popular": 5, "sitemaps": ["/s"]}));
+        for (warmup, knows_popular, expected) in [
+            (&alone, true, Some(&alone)),
+            (&alone, false, None),
+            (&with_sitemap, true, Some(&with_sitemap)),
+            (&with_sitemap, false, Some(&json!({"sitemaps": ["/s"]}))),
+        ] {
+            let mut route = (*route("shop", "shop", &[])).clone();
+            route.spec.warmup = serde_json::from_value(warmup.clone()).unwrap();
+            let assigned = assigned_route(&route, &Report { knows_popular, ..Report::default() });
+            assert_eq!(assigned.spec.get("warmup"), expected);
+        }
     }
 }

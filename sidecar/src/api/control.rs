@@ -67,7 +67,7 @@ async fn stats(State(api): State<Arc<Api>>, uri: Uri) -> Response {
 
 async fn warm(State(api): State<Arc<Api>>) -> Response {
     if api.services.routing.current().sites().all(|(site, _)| site.warmup.is_none()) {
-        return error(StatusCode::BAD_REQUEST, "no route has a warmup; give one its sitemaps or paths");
+        return error(StatusCode::BAD_REQUEST, "no route has a warmup; give one its sitemaps, paths or popular pages");
     }
     api.warmups.start_over();
     Json(()).into_response()

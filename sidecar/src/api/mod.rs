@@ -15,6 +15,7 @@ mod limit;
 pub mod methods;
 mod metrics;
 pub mod peer_port;
+mod popular;
 pub mod probes;
 mod questions;
 mod scope;

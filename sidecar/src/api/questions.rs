@@ -7,8 +7,9 @@ use http::{StatusCode, request};
 use pannier_crds::sync::Member;
 
 use super::scope::RouteScope;
-use super::{Api, advise, explain, reply, stats};
+use super::{Api, advise, explain, popular, reply, stats};
 use crate::peers::questions::ROUTES;
+use crate::warmup::learn;
 
 pub async fn answer(api: &Api, asker: &Member, question: request::Parts) -> Response {
     let named = question.headers.get(ROUTES).and_then(|routes| routes.to_str().ok()).unwrap_or_default();
@@ -18,6 +19,7 @@ pub async fn answer(api: &Api, asker: &Member, question: request::Parts) -> Resp
         "/stats" => reply(StatusCode::OK, stats::of_pod(api, &scope)),
         "/explain" => explain::explain(api, &question.uri, &scope).await,
         "/advice" => advise::answer_replica(api, &scope).await,
+        learn::QUESTION => popular::answer(api, &question.uri, &scope),
         _ => StatusCode::NOT_IMPLEMENTED.into_response(),
     }
 }

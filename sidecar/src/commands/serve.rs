@@ -130,6 +130,7 @@ impl Serve {
             refresher: Arc::clone(&engine.refresher),
             board: Arc::default(),
             budget: (self.memory() / 8) as usize,
+            is_alone: following.is_none(),
         });
         let api = Api::start(
             services.clone(),
@@ -260,7 +261,7 @@ impl Serve {
             origin: Arc::new(origin),
             peers: Arc::default(),
             scheduler,
-            activity: Arc::default(),
+            activity: Arc::new(engine::Activity::new((self.memory() / 16) as usize)),
             discovery: Arc::default(),
         };
         Ok((services, data_dir, temporary))

@@ -59,6 +59,11 @@ impl Site {
         self.warmup.as_ref().map_or_else(|| HostPattern::addresses(&self.hosts), |warmup| warmup.addresses.clone())
     }
 
+    /// How many pages `warmup.popular` asks for. If that is zero, no one counts how often the route's pages are served.
+    pub fn popular_pages(&self) -> usize {
+        self.warmup.as_ref().map_or(0, |warmup| warmup.popular)
+    }
+
     /// The id of the request's dimension.
     pub fn classify(&self, request: &HeaderMap) -> u32 {
         let user_agent = || request.get(USER_AGENT).map_or(&[][..], HeaderValue::as_bytes);

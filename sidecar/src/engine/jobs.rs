@@ -29,6 +29,11 @@ pub fn for_url(routes: &Routes, url: &Url, recipe: &Recipe, cause: Cause) -> Vec
     all.map(|(dimension, recipe)| job(routes, keyed.clone(), dimension, recipe, cause)).collect()
 }
 
+/// The job for one variant of a page that the route's pods have served often.
+pub fn for_popular(routes: &Routes, url: Url, dimension: u32, recipe: &Recipe) -> Job {
+    job(routes, url, dimension, recipe, Cause::Warmup)
+}
+
 fn job(routes: &Routes, url: Url, dimension: u32, recipe: &Recipe, cause: Cause) -> Job {
     let host_id = routes.rule(&url).and_then(|rule| rule.site.host_id).unwrap_or(0);
     Job { url, dimension, recipe: recipe.clone(), cause, host_id, traceparent: trace::current() }

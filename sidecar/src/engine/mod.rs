@@ -50,7 +50,7 @@ pub use self::phases::{Admitted, Pipeline};
 pub use self::purge::{Journal, Order, Outbox, PurgeError, Purger, Reach, Refresh, RelayNews};
 pub use self::refresh::{OWN_USER_AGENT, Refresher};
 pub use self::relay::Relay;
-pub use self::report::{Activity, Outcome};
+pub use self::report::{Activity, Outcome, PopularPage};
 use self::shareable::ShareablePages;
 use self::slices::Slicer;
 use crate::config::Routing;

@@ -28,6 +28,7 @@ use crate::{metrics, spans};
 pub const KIND: &str = "pannier-kind";
 pub const ROUTE: &str = "pannier-route";
 pub const ASKER: &str = "pannier-asker";
+const NOT_A_MEMBER: &str = "it does not know this sidecar as a member";
 /// How long a peer may be silent before it is pinged, and then how long it has to answer that.
 const PING: Duration = Duration::from_secs(1);
 /// How long a peer that failed is not asked for pages.
@@ -197,7 +198,7 @@ impl Peers {
         spans::record_status(&span, sent.as_ref().ok().map(Response::status), 400);
         let mut response = sent.map_err(|error| with_causes(&anyhow::Error::new(error)))?;
         if response.status() == StatusCode::FORBIDDEN && response.headers().contains_key(KIND) {
-            return Err(io::Error::new(io::ErrorKind::PermissionDenied, "it does not know this sidecar as a member"));
+            return Err(io::Error::new(io::ErrorKind::PermissionDenied, NOT_A_MEMBER));
         }
         remove_hop_by_hop(response.headers_mut());
         Ok(response.map(|body| body::received(body, idle)))

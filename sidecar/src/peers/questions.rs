@@ -16,7 +16,8 @@ use serde_json::Value;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{Peers, Replica};
+use super::roster::NO_ADDRESS;
+use super::{NOT_A_MEMBER, Peers, Replica};
 use crate::body::Body;
 use crate::memory::{self, Claim};
 
@@ -30,6 +31,8 @@ const MAX_TOTAL_BYTES: usize = 16 << 20;
 const MAX_REFUSAL_BYTES: usize = 4 << 10;
 /// A replica's turn must come within this many times the question's patience.
 const MAX_ROUNDS: u32 = 3;
+const HUNG_UP: &str =
+    "it closed the connection: its sidecar is an older version, has not heard from the operator, or is overloaded";
 
 /// The replicas that may be asked at the same time, for all questions together.
 static TURNS: Semaphore = Semaphore::const_new(48);
@@ -48,6 +51,18 @@ pub struct Reply<T> {
     pub replica: Replica,
     /// The answer, or else why there is none. The reason is a clause about the pod, such as "it did not answer in 3 s".
     pub answer: Result<T, String>,
+}
+
+impl<T> Reply<T> {
+    /// Whether there is no answer because the operator has yet to tell one of the two pods of the other.
+    pub fn is_too_early(&self) -> bool {
+        self.answer.as_ref().is_err_and(|why| why == NOT_A_MEMBER || why == NO_ADDRESS)
+    }
+
+    /// Whether the replica closed the connection. A route's only pod does so until it hears of a second pod.
+    pub fn has_hung_up(&self) -> bool {
+        self.answer.as_ref().is_err_and(|why| why == HUNG_UP)
+    }
 }
 
 impl Peers {
@@ -103,10 +118,7 @@ fn why_unreached(error: &io::Error) -> String {
         io::ErrorKind::ConnectionRefused => "it refuses connections, so its sidecar is not running".into(),
         io::ErrorKind::TimedOut => "it cannot be reached; a NetworkPolicy must allow the peer port".into(),
         // A sidecar with no certificate hangs up. Version 0.1.0 has a certificate only on a shared route.
-        io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => {
-            "it closed the connection: its sidecar is an older version, has not heard from the operator, or is overloaded"
-                .into()
-        }
+        io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => HUNG_UP.into(),
         _ => format!("it cannot be reached: {error}"),
     }
 }

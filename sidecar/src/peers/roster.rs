@@ -9,6 +9,8 @@ use pannier_crds::sync::{MAX_REPLICAS, Member, Roster};
 
 use super::{Groups, Peers};
 
+pub(super) const NO_ADDRESS: &str = "it has no address yet";
+
 /// The roster of each route, by the route's name.
 pub type Rosters = BTreeMap<String, Roster>;
 
@@ -72,7 +74,7 @@ fn list(routes: &[String], groups: &Groups, rosters: &Rosters, own_uid: &str) ->
             let replica = by_uid.entry(uid).or_insert_with(|| Replica {
                 name: pod.map_or(uid, |pod| &pod.name).clone(),
                 routes: Vec::new(),
-                member: Err(pod.and_then(|pod| pod.absence.clone()).unwrap_or_else(|| "it has no address yet".into())),
+                member: Err(pod.and_then(|pod| pod.absence.clone()).unwrap_or_else(|| NO_ADDRESS.into())),
             });
             // The first route is the one under which the pod is asked, so that route must have the pod as a member.
             match members.iter().find(|member| member.uid == *uid).filter(|_| replica.member.is_err()) {

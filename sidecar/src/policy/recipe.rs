@@ -19,7 +19,7 @@ use super::vary::VariantSelector;
 /// The most bytes of header lines that a recipe holds.
 const MAX_LINES: usize = 2048;
 /// The fields of `Vary` that are kept, since none of them holds a secret.
-static REPEATABLE: [HeaderName; 4] = [ACCEPT, ACCEPT_LANGUAGE, ORIGIN, USER_AGENT];
+pub static REPEATABLE: [HeaderName; 4] = [ACCEPT, ACCEPT_LANGUAGE, ORIGIN, USER_AGENT];
 
 #[derive(Clone, Debug, Default, Deserialize, Eq, Hash, Ord, PartialEq, PartialOrd, Serialize)]
 #[serde(from = "String", into = "String")]
@@ -85,6 +85,13 @@ impl Recipe {
     /// Whether the recipe came from [`Self::in_language`].
     pub fn is_for_other_language(&self) -> bool {
         matches!(self, Self::Address { lines, .. } if !lines.is_empty())
+    }
+
+    /// The same recipe without a visitor's lines of the header `name`.
+    pub fn without(&self, name: &HeaderName) -> Self {
+        let Self::Visitor { lines, spelling } = self else { return self.clone() };
+        let is_kept = |line: &&str| line.split_once(": ").is_none_or(|(other, _)| name != other);
+        Self::Visitor { lines: lines.split_inclusive('\n').filter(is_kept).collect(), spelling: spelling.clone() }
     }
 
     pub fn is_repeatable(&self) -> bool {

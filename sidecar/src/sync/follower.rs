@@ -149,6 +149,7 @@ impl Follower {
             awaited,
             view: self.state.peers.sharing.as_ref().map(|(sharing, _)| sharing.view.clone()),
             knows_cdns: true,
+            knows_popular: true,
         }
     }
 

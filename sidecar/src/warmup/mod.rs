@@ -2,6 +2,8 @@
 
 mod crawl;
 mod keep_warm;
+pub mod learn;
+mod popular;
 mod progress;
 mod sitemap;
 
@@ -9,13 +11,13 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 use futures_util::{StreamExt, stream};
 use pannier_crds::route::Warmup;
 use pannier_crds::url::{Location, Upstream, Url};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 pub use self::progress::Board;
@@ -26,6 +28,10 @@ use crate::policy::head::Cause;
 use crate::policy::vary::digest;
 use crate::scheduler::Failure;
 
+/// How long popular pages wait for the sitemaps to be read. A page that is fetched before its sitemap is known is fetched
+/// again, to be stored as one that the sitemap lists.
+const SITEMAP_WAIT: Duration = Duration::from_secs(2);
+
 /// The URLs that a route's warm-up lists; `None` until its first run has found them.
 type Pages = watch::Receiver<Option<Arc<[Box<str>]>>>;
 
@@ -35,6 +41,8 @@ pub struct Warmer {
     pub board: Arc<Board>,
     /// The bytes that one route's list of URLs may take.
     pub budget: usize,
+    /// Whether the sidecar has no operator, and so knows no other pods.
+    pub is_alone: bool,
 }
 
 impl Warmer {
@@ -45,6 +53,7 @@ impl Warmer {
         loop {
             self.board.clear();
             self.services.discovery.clear();
+            self.services.activity.popularity.keep_only(&self.services.routing.current());
             let (mut tasks, mut first_runs) = (JoinSet::new(), Vec::new());
             for (place, (site, rules)) in self.services.routing.current().sites().enumerate() {
                 let (list, pages) = watch::channel(site.warmup.is_none().then(Arc::default));
@@ -99,14 +108,29 @@ impl Warmer {
         run: Run,
         ended: CancellationToken,
     ) {
-        sleep(warmup.initial_delay).await;
+        // The other pods are asked at once, since they may be gone by the time that the application listens.
+        let (mut learned, ()) = join(self.learn_popular(&site), sleep(warmup.initial_delay)).await;
         loop {
-            listening(&site.upstream).await;
+            let is_first = !ended.is_cancelled();
+            if !(learned.pages.is_empty() && warmup.sitemaps.is_empty() && warmup.pages.is_empty()) {
+                listening(&site.upstream).await;
+            }
             run.begin();
-            let pages = self.discover(place, &site, &warmup, &run).await;
-            list.send_replace(Some(Arc::clone(&pages)));
+            self.report_learned(&site, &learned, is_first, &run);
+            let discovered = CancellationToken::new();
+            let discover = async {
+                let pages = self.discover(place, &site, &warmup, &run).await;
+                list.send_replace(Some(Arc::clone(&pages)));
+                discovered.cancel();
+                pages
+            };
+            let warm_popular = async {
+                let _ = timeout(SITEMAP_WAIT, discovered.cancelled()).await;
+                self.warm_popular(&site, &warmup, &learned.pages, is_first, &run).await;
+            };
+            let (pages, ()) = join(discover, warm_popular).await;
+            drop(learned);
             if !warmup.discover_only {
-                let is_first = !ended.is_cancelled();
                 run.expect(pages.len());
                 stream::iter(0..pages.len())
                     .for_each_concurrent(warmup.concurrency, |index| self.warm_page(&pages[index], is_first, &run))
@@ -115,6 +139,7 @@ impl Warmer {
             run.finish();
             ended.cancel();
             sleep(warmup.every.unwrap_or(Duration::MAX)).await;
+            learned = self.learn_popular(&site).await;
         }
     }
 
@@ -147,9 +172,7 @@ impl Warmer {
         let Ok(Location { address, url }) = Location::parse(page) else { return };
         let mut attempt = Ok(());
         for job in jobs::for_url(&self.services.routing.current(), &url, &address.into(), Cause::Warmup) {
-            if !is_first || !self.refresher.is_warm(&job).await {
-                attempt = attempt.and(self.services.scheduler.attempt(job).await);
-            }
+            attempt = attempt.and(self.attempt_unless_warm(&job, is_first).await);
         }
         run.count(&page, attempt);
     }

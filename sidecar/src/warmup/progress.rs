@@ -15,7 +15,7 @@ const MAX_LISTED: usize = 20;
 #[derive(Clone, Copy, Default, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Stage {
-    /// For its delay, or for the application to listen.
+    /// For its delay, for other pods to name their popular pages, or for the application to listen.
     #[default]
     Waiting,
     Discovering,
@@ -40,6 +40,15 @@ pub struct Progress {
     failed: u64,
     failed_sitemaps: u64,
     failures: Vec<Fault>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    popular: Option<Popular>,
+}
+
+/// How many popular pages a run has learned of, and from how many other pods.
+#[derive(Clone, Serialize)]
+struct Popular {
+    pages: usize,
+    pods: usize,
 }
 
 #[derive(Default)]
@@ -98,6 +107,19 @@ impl Run {
         let mut progress = self.0.lock();
         progress.failed_sitemaps += 1;
         progress.list(url, &format!("the sitemap cannot be read: {why}"));
+    }
+
+    pub fn note_popular(&self, pages: usize, pods: usize) {
+        let mut progress = self.0.lock();
+        progress.popular = Some(Popular { pages, pods });
+        if progress.runs == 0 {
+            tracing::info!(of = progress.name, pages, pods, "learned the popular pages");
+        }
+    }
+
+    /// Lists a fault that is neither a page's nor a sitemap's.
+    pub fn note_fault(&self, subject: &dyn Display, why: &str) {
+        self.0.lock().list(subject, why);
     }
 
     pub fn finish(&self) {

@@ -35,6 +35,9 @@ pub fn describe(run: &Value) -> String {
     let [name, state, done, total, failed] =
         ["name", "state", "done", "total", "failed"].map(|field| text(&run[field]));
     let failure = |failure: &Value| format!("\n  {}: {}", text(&failure["url"]), text(&failure["reason"]));
-    format!("{name}: {state}, {done} of {total} pages, {failed} failed")
+    let popular = run.get("popular").map_or_else(String::new, |popular| {
+        format!("; {} popular pages, from {} other pods", text(&popular["pages"]), text(&popular["pods"]))
+    });
+    format!("{name}: {state}, {done} of {total} pages, {failed} failed{popular}")
         + &items(&run["failures"]).map(failure).collect::<String>()
 }

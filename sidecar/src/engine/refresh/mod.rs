@@ -61,6 +61,8 @@ impl Refresher {
                 self.refresh_stale(request, entry);
             }
             self.note_hit(request, entry);
+        } else if let Some(page) = sourced.source.page() {
+            self.activity.popularity.note_miss(request, &page.head);
         } else if matches!(sourced.outcome, Outcome::Fetched(_, Err(refusal)) if refusal.calls_for_clean_fetch())
             // For a range, the next request fetches clean slices. The whole body may be far more than anyone wants.
             && request.is_typical()
@@ -73,7 +75,9 @@ impl Refresher {
     /// Counts a hit, and has a popular page refreshed once, shortly before the page expires.
     pub(super) fn note_hit(&self, request: &CacheRequest, entry: &Arc<Entry>) {
         let recipe = &entry.head.provenance.recipe;
-        if self.activity.note_hit(entry) >= POPULAR
+        let hits = self.activity.note_hit(entry);
+        self.activity.popularity.note_hit(request, &entry.head, hits);
+        if hits >= POPULAR
             && request.standing(entry).is_about_to_expire()
             && !entry.is_due.swap(true, Ordering::Relaxed)
             && recipe.is_repeatable()
@@ -184,6 +188,8 @@ impl Refresher {
     async fn refresh_variants(&self, job: &Job) -> Attempt {
         let began = clock::now();
         let others = match job.cause {
+            // Each variant of a popular page has a job of its own.
+            Cause::Warmup if matches!(job.recipe, Recipe::Visitor { .. }) => Vec::new(),
             Cause::Recache | Cause::Warmup if !job.recipe.is_for_other_language() => self.stored_recipes(job).await,
             _ => Vec::new(),
         };

@@ -13,6 +13,7 @@ use pannier_telemetry::metrics::Histogram;
 use parking_lot::Mutex;
 
 use super::outcome::Outcome;
+use super::popular::Popularity;
 use crate::clock::{self, Millis, millis};
 use crate::config::Rule;
 use crate::engine::jobs::Visit;
@@ -47,6 +48,7 @@ pub struct Durations {
 type RefusalPlace = Mutex<Option<(u64, Box<str>, Refused)>>;
 
 pub struct Activity {
+    pub popularity: Popularity,
     /// How long requests took, for each of the [`CLASSES`]: hits, misses and the rest.
     durations: [Histogram; 3],
     /// Counts the requests for hosts that no route covers.
@@ -61,9 +63,15 @@ pub struct Activity {
     last_stored: Mutex<Option<(Key, Recipe)>>,
 }
 
-impl Default for Activity {
-    fn default() -> Self {
+fn hits(entry: &Entry) -> u64 {
+    entry.hits.load(Ordering::Relaxed)
+}
+
+impl Activity {
+    /// The counts of popular pages may take `popularity_budget` bytes.
+    pub fn new(popularity_budget: usize) -> Self {
         Self {
+            popularity: Popularity::new(popularity_budget),
             durations: CLASSES.map(|class| REQUEST_SECONDS.with_label_values(&[class])),
             unrouted: Requests::of("none"),
             refreshes: Mutex::default(),
@@ -73,13 +81,7 @@ impl Default for Activity {
             last_stored: Mutex::default(),
         }
     }
-}
 
-fn hits(entry: &Entry) -> u64 {
-    entry.hits.load(Ordering::Relaxed)
-}
-
-impl Activity {
     pub(in crate::engine) fn count(&self, rule: Option<&Rule>, outcome: Outcome, began: Instant) {
         rule.map_or(&self.unrouted, |rule| &rule.site.requests).count(outcome.index());
         self.durations[OUTCOMES[outcome.index()].1].observe(began.elapsed().as_secs_f64());

@@ -2,7 +2,9 @@
 
 mod activity;
 mod outcome;
+mod popular;
 pub mod wait0;
 
 pub use self::activity::Activity;
 pub use self::outcome::{CACHE_NAME, Forward, Outcome};
+pub use self::popular::PopularPage;
