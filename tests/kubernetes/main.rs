@@ -19,9 +19,11 @@ mod pods;
 mod replicas;
 mod rollouts;
 mod site;
+mod space;
 mod stand_in_cdn;
 mod tools;
 mod upgrade;
+mod warm_rollouts;
 
 use std::time::Instant;
 
@@ -41,9 +43,11 @@ fn main() {
         ("faults", faults::run().boxed_local()),
         ("platform", async { platform::run() }.boxed_local()),
         ("replicas", replicas::run().boxed_local()),
+        ("space", space::run().boxed_local()),
         ("outages", outages::run().boxed_local()),
         ("history", history::run().boxed_local()),
         ("rollouts", rollouts::run().boxed_local()),
+        ("warm-rollouts", warm_rollouts::run().boxed_local()),
         ("observed", observed::run().boxed_local()),
         ("cdn", cdn::run().boxed_local()),
         ("isolation", isolation::run().boxed_local()),

@@ -25,14 +25,18 @@ pub async fn run() {
     site::remove(SITE);
 }
 
-async fn each_page_is_fetched_once(origin: &Origin, pods: &[Pod]) {
-    // Each has heard that all are Ready once a few pages cost a fetch each.
+/// Returns once each pod has heard that all are Ready. That is so when a few pages cost a fetch each.
+pub async fn until_one_view(origin: &Origin, pods: &[Pod]) {
     let mut round = 0;
     pannier_tests::eventually("one view", async || {
         round += 1;
         fetches_for(origin, pods, &format!("/probe/{round}"), 20).await == 20
     })
     .await;
+}
+
+async fn each_page_is_fetched_once(origin: &Origin, pods: &[Pod]) {
+    until_one_view(origin, pods).await;
     let fetches = fetches_for(origin, pods, "/page", 100).await;
     println!("100 cold pages at 5 pods: {fetches} origin fetches");
     assert_eq!(fetches, 100);

@@ -82,7 +82,7 @@ pub fn version(reply: &Reply) -> u64 {
     reply.body.strip_prefix("render ").unwrap_or_else(|| panic!("{reply:?}")).parse().unwrap()
 }
 
-fn manifest(namespace: &str, name: &str, replicas: usize, upstream: SocketAddr, spec: &str) -> String {
+pub fn manifest(namespace: &str, name: &str, replicas: usize, upstream: SocketAddr, spec: &str) -> String {
     let manifest = include_str!("site.yaml")
         .replace("THE-NAMESPACE", namespace)
         .replace("THE-SITE", name)
