@@ -94,7 +94,7 @@ async fn edits_during_the_sample_are_not_blamed_on_a_cookie() {
     let read = Arc::clone(&version);
     let cache = start(move |visit| format!("{} v{}", visit.page(), read.load(Ordering::Relaxed)), "{}").await;
     let mut crowd = Crowd::new();
-    for views in [180, 150, 120] {
+    for views in [120, 120, 80] {
         crowd.browse(&cache, views).await;
         version.fetch_add(1, Ordering::Relaxed);
     }

@@ -197,7 +197,9 @@ impl Page {
             explanation.masked = masked.map(|column| column.name).collect();
         }
         let left = self.flips(&cells, &personal);
-        let only_edits = left.all() <= self.shared_bodies.len().max(1) || left.all() * 4 <= left.pairs;
+        // An edit makes a flip in each cell, and some cells have too few responses to share a body.
+        let shared = self.shared_bodies.len();
+        let only_edits = (left.at_edge <= shared.max(1) && left.across <= 2 * shared) || left.all() * 4 <= left.pairs;
         explanation.is_steady = left.within == 0 && only_edits && !is_lone_flip;
         explanation
     }
