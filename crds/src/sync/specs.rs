@@ -12,12 +12,16 @@ use crate::flags::PlainPurge;
 use crate::invalid::Invalid;
 use crate::purge::{CachePurgeSpec, Matching, Strategy};
 use crate::route::{CacheRouteSpec, CdnSpec, DimensionSpec, RuleSpec, WarmupSpec};
+use crate::selector::Selector;
 use crate::{is_default, yaml};
 
-/// The part of a route that a sidecar acts on. Each field means what it means in [`CacheRouteSpec`].
+/// A route as a sidecar gets it. Each field means what it means in [`CacheRouteSpec`].
 #[derive(Clone, Debug, Default, Deserialize, PartialEq, Serialize)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
 pub struct SidecarRouteSpec {
+    /// A sidecar only repeats it, in the route that `pannier advise` prints.
+    #[serde(skip_serializing_if = "is_default")]
+    selector: Option<Selector>,
     #[serde(skip_serializing_if = "is_default")]
     hosts: Vec<String>,
     #[serde(rename = "hostID", skip_serializing_if = "is_default")]
@@ -49,17 +53,16 @@ pub struct SidecarRouteSpec {
 }
 
 impl SidecarRouteSpec {
-    /// Reads the spec of an assigned route. Version 0.1.0 of the operator also sends the selector, which is skipped.
+    /// Reads the spec of an assigned route.
     pub fn read(spec: &Value) -> Result<Self, Invalid> {
-        read_without(spec, &["selector"])
+        yaml::typed("spec", spec)
     }
 }
 
 impl From<CacheRouteSpec> for SidecarRouteSpec {
     fn from(spec: CacheRouteSpec) -> Self {
         let CacheRouteSpec {
-            // The operator has already used the selector to choose the pod.
-            selector: _,
+            selector,
             hosts,
             host_id,
             ignore_host,
@@ -75,6 +78,7 @@ impl From<CacheRouteSpec> for SidecarRouteSpec {
             cdn,
         } = spec;
         Self {
+            selector,
             hosts,
             host_id,
             ignore_host,
@@ -96,6 +100,7 @@ impl From<CacheRouteSpec> for SidecarRouteSpec {
 impl From<SidecarRouteSpec> for CacheRouteSpec {
     fn from(spec: SidecarRouteSpec) -> Self {
         let SidecarRouteSpec {
+            selector,
             hosts,
             host_id,
             ignore_host,
@@ -111,7 +116,7 @@ impl From<SidecarRouteSpec> for CacheRouteSpec {
             cdn,
         } = spec;
         Self {
-            selector: None,
+            selector,
             hosts,
             host_id,
             ignore_host,
@@ -258,9 +263,9 @@ mod tests {
     }
 
     #[test]
-    fn a_released_sidecar_is_sent_every_field_that_it_acts_on_and_no_other() {
-        for expected in [released_route(), json!({})] {
-            let resource = CacheRouteSpec::deserialize(with_selector(expected.clone())).unwrap();
+    fn a_released_sidecar_is_sent_every_field_that_it_knows_and_no_other() {
+        for expected in [released_route(), json!({})].map(with_selector) {
+            let resource = CacheRouteSpec::deserialize(expected.clone()).unwrap();
             assert_eq!(json!(SidecarRouteSpec::from(resource)), expected);
         }
         for expected in [released_purge(), json!({"all": true, "strategy": "Hard"})] {
@@ -272,7 +277,7 @@ mod tests {
     #[test]
     fn a_sidecar_reads_the_same_from_the_released_operator_as_from_this_one() {
         for sent in [released_route(), with_selector(released_route())] {
-            assert_eq!(json!(CacheRouteSpec::from(SidecarRouteSpec::read(&sent).unwrap())), released_route());
+            assert_eq!(json!(CacheRouteSpec::from(SidecarRouteSpec::read(&sent).unwrap())), sent);
         }
         for sent in [released_purge(), with_routes_and_ttl(released_purge())] {
             assert_eq!(json!(CachePurgeSpec::from(SidecarPurgeSpec::read(&sent).unwrap())), released_purge());

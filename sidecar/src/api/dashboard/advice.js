@@ -19,7 +19,6 @@ import { coverage, noAnswer, podName, showsAllReplicas } from './replicas.js'
  * @property {Change[]} changes
  * @property {string[]} warnings
  * @property {string[]} notes
- * @property {{ spec: { selector?: object } }} route
  * @property {string} route_yaml
  */
 /** @typedef {Advice & { other_routes: Advice[] } & Partial<import('./replicas.js').AllReplicas>} Report */
@@ -76,16 +75,13 @@ function chosenRoute(report) {
 }
 
 /** @param {Advice} advice */
-function showRoute({ name, changes, route, route_yaml: yaml }) {
+function showRoute({ changes, route_yaml: yaml }) {
   byId('route-title').textContent = changes.length > 0 ? 'The suggested route' : 'The route as it is'
   // Text that has not changed is left alone, so that a selection in it stays.
   if (byId('route').textContent !== yaml) {
     byId('route').textContent = yaml
     say('copied', '', 'quiet')
   }
-  const patch = element('code', `kubectl patch cacheroute ${name} --type merge --patch-file FILE`)
-  const inCluster = changes.length > 0 && !route.spec.selector ? [' In a cluster, add your selector, or keep it with ', patch] : []
-  byId('route-use').replaceChildren('No route changes by itself.', ...inCluster)
 }
 
 function show() {

@@ -109,11 +109,6 @@ fn document(advice: &Advice) -> String {
 
     comments.blank();
     comments.add("", &outlook(advice));
-    if advice.route["spec"]["selector"].is_null() && !advice.changes.is_empty() {
-        comments
-            .add("", "In a cluster, a sidecar is not told its route's selector. Add the selector, or keep it with:");
-        comments.add("  ", &format!("kubectl patch cacheroute {name} --type merge --patch-file THIS_FILE"));
-    }
     comments.0 + &advice.route_yaml
 }
 
