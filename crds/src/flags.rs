@@ -13,7 +13,13 @@ use crate::url::Upstream;
 
 type Check = fn(&str) -> Result<(), String>;
 
-/// Each is the flag `--NAME`, the variable `PANNIER_NAME` and the annotation `pannier.dev/NAME`.
+/// The settings that a pod can choose. Each is the flag `--NAME`, the variable `PANNIER_NAME` and the annotation
+/// `pannier.dev/NAME`.
+pub fn per_pod() -> impl Iterator<Item = (&'static str, Check)> {
+    PER_POD.into_iter().chain([("no-advice", switch as Check)])
+}
+
+/// Those of [`per_pod`] that version 0.1.0 has. The length is a part of the type, so this list cannot grow.
 pub const PER_POD: [(&str, Check); 18] = [
     ("threads", |text| threads(text).map(drop)),
     ("access-log", switch),

@@ -19,6 +19,7 @@ CASES = {
         cases.wordpress,
         cases.cores,
         cases.observed,
+        cases.advice,
         cases.zipf,
         cases.cold,
         cases.idle,

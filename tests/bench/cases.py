@@ -44,6 +44,7 @@ COOKIES = {
     "cookie_notice_accepted": "true",
     "sbjs_session": "pgs%3D2%7C%7C%7Ccpg%3Dhttps%3A%2F%2Fshop.example.com%2F",
 }
+WITH_COOKIES = BROWSER | {"Cookie": "; ".join(f"{name}={value}" for name, value in COOKIES.items())}
 
 
 @dataclass
@@ -101,10 +102,9 @@ def browser(bench: Bench) -> Iterator[Row]:
 
 
 def wordpress(bench: Bench) -> Iterator[Row]:
-    headers = BROWSER | {"Cookie": "; ".join(f"{name}={value}" for name, value in COOKIES.items())}
     with bench.caches(Settings(is_wordpress=True)) as caches:
         before = bench.fetches()
-        yield from compare(caches, "WordPress, a browser's headers, ten cookies", "1k", headers)
+        yield from compare(caches, "WordPress, a browser's headers, ten cookies", "1k", WITH_COOKIES)
         if bench.fetches() - before > 3 * len(caches) + 1:
             raise SystemExit("some requests with cookies were not hits")
 
@@ -112,6 +112,17 @@ def wordpress(bench: Bench) -> Iterator[Row]:
 def cores(bench: Bench) -> Iterator[Row]:
     with bench.caches(Settings(cpus=(0, 1))) as caches:
         yield from compare(caches, "1 KiB hit, two cores", "1k")
+
+
+def compare_settings(
+    bench: Bench, all_settings: dict[str, Settings], title: str, page: str, headers: dict[str, str] | None = None
+) -> Iterator[Row]:
+    """Compares Pannier with itself."""
+    with contextlib.ExitStack() as stack:
+        caches = {
+            name: stack.enter_context(running(pannier, bench.origin.port, it)) for name, it in all_settings.items()
+        }
+        yield from compare(caches, title, page, headers)
 
 
 def observed(bench: Bench) -> Iterator[Row]:
@@ -122,11 +133,12 @@ def observed(bench: Bench) -> Iterator[Row]:
         "JSON access log": Settings(flags="--access-log --log-format json"),
         "tracing, not sampled": Settings(variables=tracing),
     }
-    with contextlib.ExitStack() as stack:
-        caches = {
-            name: stack.enter_context(running(pannier, bench.origin.port, it)) for name, it in all_settings.items()
-        }
-        yield from compare(caches, "1 KiB hit", "1k")
+    yield from compare_settings(bench, all_settings, "1 KiB hit", "1k")
+
+
+def advice(bench: Bench) -> Iterator[Row]:
+    all_settings = {"no sampling": Settings(flags="--no-advice"), "sampling for advice": Settings()}
+    yield from compare_settings(bench, all_settings, "Uncacheable, ten cookies", "pass", WITH_COOKIES)
 
 
 def page_name(number: int) -> str:

@@ -123,7 +123,7 @@ fn the_annotations_are_those_that_injection_reads() {
     assert_eq!(names_after("`pannier.dev/", &table), read);
 
     let flags = table.lines().find(|row| row.contains("pannier.dev/FLAG")).unwrap().split_once(", for").unwrap().1;
-    assert_eq!(names_after(" `", flags), pannier_crds::flags::PER_POD.iter().map(|flag| flag.0.into()).collect());
+    assert_eq!(names_after(" `", flags), pannier_crds::flags::per_pod().map(|flag| flag.0.into()).collect());
 }
 
 #[test]

@@ -1,6 +1,5 @@
 //! A response that is not stored is relayed as its lines came, unless the cache has more to do with it. No client can tell.
 
-use pannier_tests::eventually;
 use pannier_tests::origin::Stage;
 use pannier_tests::sidecar::Sidecar;
 use pannier_tests::wire::{Message, RawApplication, Wire};
@@ -33,6 +32,8 @@ const RESPONSES: [(&str, &str, &str, bool); 14] = [
 /// The rest of a target, and header lines.
 const REQUESTS: [(&str, &str); 4] =
     [("", ""), ("?bypass", ""), ("?utm=1", "Cookie: _ga=1\r\n"), ("", "Authorization: Bearer a\r\nCookie: b=2\r\n")];
+/// A response that is sampled for advice is never relayed, and a quiet sidecar samples them all.
+const UNSAMPLED: &str = "--no-advice";
 const RULE: &str = "bypassQuery: [bypass], query: {ignore: [utm]}, cookies: {ignore: [_ga]}";
 
 fn respond(requests: &[Message]) -> Vec<u8> {
@@ -52,23 +53,15 @@ fn sorted(mut message: Message) -> Message {
     message
 }
 
-/// Makes the sidecar so busy that it samples few requests for advice. A sampled response is never relayed.
-async fn keep_busy(wire: &mut Wire) {
-    for _ in 0..1200 {
-        wire.exchange("GET /0 HTTP/1.1\r\nHost: a\r\n\r\n").await;
-    }
-}
-
 /// A request with a length is left to hyper, and so shows what the ordinary phases make of each exchange.
 #[tokio::test]
 async fn a_relayed_exchange_is_the_same_as_an_ordinary_one() {
     let application = RawApplication::start(respond).await;
     for settings in ["", "browserTTL: 5s", "languages: [en, de]"] {
         let spec = format!("{{stripTags: {}, rules: [{{{RULE}, {settings}}}]}}", !settings.is_empty());
-        let cache = Sidecar::before_with_route(application.address, &spec, "").await;
+        let cache = Sidecar::before_with_route(application.address, &spec, UNSAMPLED).await;
         let mut wire = Wire::to(cache.proxy.0).await;
-        keep_busy(&mut wire).await;
-        for (number, (.., may_be_relayed)) in RESPONSES.into_iter().enumerate() {
+        for (number, (.., is_for_relaying)) in RESPONSES.into_iter().enumerate() {
             for (query, lines) in REQUESTS {
                 let request = format!("GET /{number}{query} HTTP/1.1\r\nHost: a\r\n{lines}");
                 let mut exchange = async |last_line: &str| {
@@ -79,14 +72,10 @@ async fn a_relayed_exchange_is_the_same_as_an_ordinary_one() {
                 };
                 let (was_relayed, ordinary) = exchange("Content-Length: 0\r\n").await;
                 assert!(!was_relayed);
-                let awaits_relay = may_be_relayed && settings.is_empty();
-                for attempt in 1.. {
-                    let (was_relayed, direct) = exchange("").await;
-                    assert_eq!(direct, ordinary, "{settings} {request}");
-                    assert!(attempt < 1000, "never relayed: {request}");
-                    if was_relayed || (!awaits_relay && attempt == 3) {
-                        break;
-                    }
+                let (was_relayed, direct) = exchange("").await;
+                assert_eq!(direct, ordinary, "{settings} {request}");
+                if settings.is_empty() && !query.contains("bypass") {
+                    assert_eq!(was_relayed, is_for_relaying, "{request}");
                 }
             }
         }
@@ -95,16 +84,14 @@ async fn a_relayed_exchange_is_the_same_as_an_ordinary_one() {
 
 #[tokio::test]
 async fn a_page_that_becomes_cacheable_is_stored_unless_a_purge_overtakes_its_fetch() {
-    let (origin, cache) = start("cache-control: no-store", "--plain-purge varnish").await;
-    keep_busy(&mut Wire::to(cache.proxy.0).await).await;
-    for page in 0..16 {
-        let target = format!("/page/{page}");
+    let (origin, cache) = start("cache-control: no-store", &format!("{UNSAMPLED} --plain-purge varnish")).await;
+    for is_purged in [false, true] {
+        let target = format!("/page/{is_purged}");
         origin.respond_with("cache-control: no-store");
         cache.proxy.get(&target, "").await;
 
         origin.respond_with(FRESH);
         let hold = origin.hold(Stage::Head);
-        let is_purged = page % 2 == 0;
         let meanwhile = async {
             hold.reached.await.unwrap();
             if is_purged {
@@ -122,20 +109,14 @@ async fn a_page_that_becomes_cacheable_is_stored_unless_a_purge_overtakes_its_fe
 #[tokio::test]
 async fn a_relayed_response_is_logged_like_any_other() {
     let application = RawApplication::start(respond).await;
-    let mut cache = Sidecar::before(application.address, "--access-log").await;
+    let mut cache = Sidecar::before(application.address, &format!("{UNSAMPLED} --access-log")).await;
     let mut wire = Wire::to(cache.proxy.0).await;
-    keep_busy(&mut wire).await;
-    let mut attempt = 0;
-    eventually("a relayed response", async || {
-        attempt += 1;
-        let request = format!("GET /2/{attempt} HTTP/1.1\r\nHost: a\r\n\r\n");
-        wire.exchange(&request).await;
-        is_relayed(&wire.exchange(&request).await)
-    })
-    .await;
+    for is_known_uncacheable in [false, true] {
+        assert_eq!(is_relayed(&wire.exchange("GET /2 HTTP/1.1\r\nHost: a\r\n\r\n").await), is_known_uncacheable);
+    }
     wire.exchange("GET /0/last HTTP/1.1\r\nHost: a\r\n\r\n").await;
     let log = cache.logged("/0/last").await;
-    let lines: Vec<_> = log.lines().filter(|line| line.contains(&format!("\"/2/{attempt}\""))).collect();
+    let lines: Vec<_> = log.lines().filter(|line| line.contains("\"/2\"")).collect();
     let is_whole = |line: &&str| line.contains("status=404 bytes=5 ") && line.ends_with("fwd=miss; detail=private\"");
     assert!(lines.len() == 2 && lines.iter().all(is_whole), "{lines:?}");
 }

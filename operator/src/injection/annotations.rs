@@ -77,7 +77,7 @@ pub fn port_name(pod: &Value) -> &str {
 
 fn variables(pod: &Value, settings: &Settings) -> Result<BTreeMap<String, String>, String> {
     let mut variables: BTreeMap<_, _> = settings.sidecar_env.iter().cloned().collect();
-    for (flag, check) in flags::PER_POD {
+    for (flag, check) in flags::per_pod() {
         if let Some(value) = checked(pod, &format!("pannier.dev/{flag}"), check)? {
             variables.insert(format!("PANNIER_{}", flag.replace('-', "_").to_uppercase()), value.into());
         }

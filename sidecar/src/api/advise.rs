@@ -46,7 +46,10 @@ pub fn routes() -> Router<Arc<Api>> {
 
 /// The advice from this pod's evidence, or from that of every replica if the query says `all-replicas`.
 pub async fn here_or_everywhere(api: &Api, uri: &Uri) -> Response {
-    let Some(mut summaries) = summaries(api, &RouteScope::All).await else { return failed() };
+    let mut summaries = match summaries(api, &RouteScope::All).await {
+        Ok(summaries) => summaries,
+        Err(refusal) => return *refusal,
+    };
     let mut coverage = None;
     if all_replicas::is_asked_for(uri) {
         let question = Question { target: "/advice".into(), max_bytes: MAX_ANSWER, patience: PATIENCE };
@@ -65,9 +68,13 @@ pub async fn here_or_everywhere(api: &Api, uri: &Uri) -> Response {
 
 /// Gives another replica the summaries of the routes that both are on.
 pub async fn answer_replica(api: &Api, scope: &RouteScope) -> Response {
-    let Some(mut summaries) = summaries(api, scope).await else { return failed() };
-    summaries.remove(UNROUTED);
-    reply(StatusCode::OK, json!(summaries))
+    match summaries(api, scope).await {
+        Ok(mut summaries) => {
+            summaries.remove(UNROUTED);
+            reply(StatusCode::OK, json!(summaries))
+        }
+        Err(refusal) => *refusal,
+    }
 }
 
 fn failed() -> Response {
@@ -86,8 +93,12 @@ async fn apart<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> 
     spawn_blocking(work_in_turn).await.ok()
 }
 
-async fn summaries(api: &Api, scope: &RouteScope) -> Option<Summaries> {
+/// This pod's summaries, or else the response that says why it has none.
+async fn summaries(api: &Api, scope: &RouteScope) -> Result<Summaries, Box<Response>> {
     let (routes, sampler) = (api.services.routing.current(), Arc::clone(api.pipeline.sampler()));
+    if sampler.is_off() {
+        return Err(error(StatusCode::CONFLICT, "this sidecar samples no traffic, because of --no-advice").into());
+    }
     let sites = routes.sites().map(|(site, _)| Arc::clone(site)).filter(|site| scope.includes(&site.route));
     let sites: Vec<_> = sites.collect();
     apart(move || {
@@ -96,6 +107,7 @@ async fn summaries(api: &Api, scope: &RouteScope) -> Option<Summaries> {
         routed.chain([(UNROUTED.to_owned(), summarize(&sampler.evidence(None)))]).collect()
     })
     .await
+    .ok_or_else(|| failed().into())
 }
 
 /// Takes the pods' summaries out of their rows, and merges those of each route.

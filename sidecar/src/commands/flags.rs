@@ -55,6 +55,9 @@ pub struct Serve {
     /// Only proxy.
     #[arg(long, env = "PANNIER_NO_CACHE")]
     pub no_cache: bool,
+    /// Keep no sample of the traffic. `pannier advise` then has nothing to go by.
+    #[arg(long, env = "PANNIER_NO_ADVICE")]
+    pub no_advice: bool,
     /// How the log is written: text or json.
     #[arg(long, env = "PANNIER_LOG_FORMAT", value_name = "FORMAT", default_value = "text", value_parser = LogFormat::parse)]
     pub log_format: LogFormat,
@@ -194,7 +197,7 @@ mod tests {
     #[test]
     fn each_annotation_has_its_flag_and_variable() {
         let command = Serve::command();
-        for (name, _) in pannier_crds::flags::PER_POD {
+        for (name, _) in pannier_crds::flags::per_pod() {
             let flag = command.get_arguments().find(|flag| flag.get_long() == Some(name)).unwrap();
             assert_eq!(flag.get_env().unwrap(), &*format!("PANNIER_{}", name.replace('-', "_").to_uppercase()));
         }

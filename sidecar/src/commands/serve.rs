@@ -107,6 +107,9 @@ impl Serve {
             None => None,
         };
         let engine = engine::start(&services, journal, outbox.clone());
+        if self.no_advice {
+            engine.pipeline.sampler().turn_off();
+        }
         let routed = CancellationToken::new();
         let mut following = None;
         if let Some((operator, outbox)) = operator.zip(outbox.clone()) {

@@ -72,3 +72,10 @@ async fn a_flood_of_distinct_names_takes_little_memory_and_leaves_the_evidence()
     let (text, advice) = advise(&cache).await;
     assert_eq!(changes(&advice), SHOP_CHANGES, "{text}");
 }
+
+#[tokio::test]
+async fn a_sidecar_that_samples_nothing_says_so() {
+    let (_origin, cache) = crate::start(crate::FRESH, "--no-advice").await;
+    let (text, succeeded) = remote(&cache, "advise").await;
+    assert!(!succeeded && text.contains("because of --no-advice"), "{text}");
+}

@@ -8,6 +8,7 @@ mod vocabulary;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use http::header::LOCATION;
@@ -40,11 +41,12 @@ pub struct Sampler {
     hits: Gate,
     misses: Gate,
     routes: Mutex<ByRoute>,
+    is_off: AtomicBool,
 }
 
 impl Default for Sampler {
     fn default() -> Self {
-        Self { hits: Gate::new(), misses: Gate::new(), routes: Mutex::default() }
+        Self { hits: Gate::new(), misses: Gate::new(), routes: Mutex::default(), is_off: false.into() }
     }
 }
 
@@ -58,9 +60,21 @@ pub struct Taken {
 }
 
 impl Sampler {
+    /// From now on, no request is sampled.
+    pub fn turn_off(&self) {
+        self.is_off.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_off(&self) -> bool {
+        self.is_off.load(Ordering::Relaxed)
+    }
+
     /// If the request that began at that time is to be sampled, returns how many requests it stands for.
     #[inline]
     pub fn draw(&self, is_hit: bool, began: Instant) -> Option<u32> {
+        if self.is_off() {
+            return None;
+        }
         if is_hit { &self.hits } else { &self.misses }.draw(began)
     }
 
