@@ -34,6 +34,7 @@ pub async fn run() {
     let (balancer, _watch) = Balancer::follow().await;
     balancer.hit_rate(4000).await;
     every_replica_of_the_route_and_no_other_pod_is_listed(&pods).await;
+    the_advised_route_can_be_applied(&pods[0]);
 
     for (version, change, is_warm) in [
         ("v2", json!({"shared": false}), true),
@@ -65,6 +66,15 @@ async fn every_replica_of_the_route_and_no_other_pod_is_listed(pods: &[site::Pod
     }
     kubectl(&format!("-n {OTHER_NAMESPACE} delete deploy/{SITE} croute/{SITE} service/{SITE} secret/{SITE}"));
     kubectl("delete deploy/neighbour croute/neighbour service/neighbour secret/neighbour");
+}
+
+fn the_advised_route_can_be_applied(pod: &site::Pod) {
+    let advice = kubectl(&format!("exec {} -c pannier -- pannier advise --all-replicas --json", pod.name));
+    let advice: Value = serde_json::from_str(&advice).unwrap();
+    let pods = advice["replicas"].as_array().unwrap();
+    assert!(pods.len() == REPLICAS && pods.iter().all(|pod| pod["error"].is_null()), "{advice}");
+    assert_eq!(advice["route"]["spec"]["selector"], json!({"matchLabels": {"app": SITE}}));
+    try_kubectl("apply --dry-run=server -f -", advice["route_yaml"].as_str().unwrap()).unwrap();
 }
 
 /// Rolls out `version` under up to 100 requests a second. Returns the lowest hit rate of any window, and the requests made.
