@@ -121,7 +121,7 @@ async fn explain_lists_each_copy_with_what_selects_it() {
     let expected = [
         r#"false ["host: shop.test"]"#,
         r#"true ["host: shop.test","accept-language: de"]"#,
-        r#"true ["host: shop.test","cookie: currency=[hidden 1]"]"#,
+        r#"true ["host: shop.test","cookie: currency=EUR"]"#,
         r#"true ["host: shop.test","x-tenant: a"]"#,
     ];
     assert_eq!(found, expected);

@@ -53,7 +53,7 @@ async fn a_stored_page_still_says_why_its_last_request_was_refused() {
 }
 
 #[tokio::test]
-async fn no_two_variants_look_alike_and_none_shows_a_cookie_s_value_or_a_credential() {
+async fn no_two_variants_look_alike_and_none_shows_an_unkeyed_cookie_or_a_credential() {
     let mobile = "{dimensions: [{id: 1, name: mobile, userAgents: ['*Mobile*']}]}";
     let keyed_cookie = "{defaults: {cookies: {key: [plan]}}}";
     for (spec, vary, header, shown) in [
@@ -63,8 +63,8 @@ async fn no_two_variants_look_alike_and_none_shows_a_cookie_s_value_or_a_credent
         ("{}", "x-device", "x-device: secret", "x-device: [hidden 1]"),
         ("{}", "accept-language", "accept-language: de-", "accept-language: de-1"),
         ("{}", "origin", "x-http-method: secret", "other headers: [hidden 2]"),
-        (keyed_cookie, "origin", "cookie: plan=secret", "cookie: plan=[hidden 2]"),
-        (keyed_cookie, "cookie", "cookie: plan=secret; session=secret", "cookie: plan=[hidden 1], cookie: [hidden"),
+        (keyed_cookie, "origin", "cookie: plan=gold", "cookie: plan=gold2"),
+        (keyed_cookie, "cookie", "cookie: plan=gold; session=secret", "cookie: plan=gold, cookie: [hidden"),
         ("{defaults: {headers: {key: [X-API-Key]}}}", "origin", "x-api-key: secret", "other headers: [hidden 2]"),
         (mobile, "user-agent", "user-agent: Mobile", "for: dimension mobile"),
     ] {

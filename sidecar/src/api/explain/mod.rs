@@ -192,7 +192,7 @@ fn variant(rule: &Rule, entry: &Entry, is_in_ram: bool, hidden: &mut HiddenValue
         "ttl_seconds": standing.ttl(),
         "hits": entry.hits.load(Ordering::Relaxed),
         "vary": head.variant.names.iter().map(|name| name.as_str()).collect::<Vec<_>>(),
-        "asked_as": hidden.asked_as(entry),
+        "asked_as": head.provenance.recipe.text().lines().collect::<Vec<_>>(),
         "also_selected_by": hidden.also_selected_by(entry),
         "refreshed_by": head.provenance.refreshed_by,
         "tags": &head.tags[..head.tags.len().min(MAX_TAGS)],

@@ -1,4 +1,4 @@
-//! Says what tells the variants of one page apart, without showing the value of any cookie or credential.
+//! Says what tells the variants of one page apart, without showing a credential or a cookie that is not in the key.
 //!
 //! Each value that is not shown gets a number in its place, which means nothing outside one answer.
 
@@ -19,23 +19,6 @@ impl HiddenValues {
             self.0.len() - 1
         });
         format!("[hidden {}]", place + 1)
-    }
-
-    /// The lines of the entry's recipe, which holds the keyed cookies.
-    pub fn asked_as(&mut self, entry: &Entry) -> Vec<String> {
-        let line = |line: &str| match line.strip_prefix("cookie: ") {
-            Some(cookies) => {
-                let cookies: Vec<_> = cookies.split("; ").map(|cookie| self.cookie(cookie)).collect();
-                format!("cookie: {}", cookies.join("; "))
-            }
-            None => line.to_owned(),
-        };
-        entry.head.provenance.recipe.text().lines().map(line).collect()
-    }
-
-    fn cookie(&mut self, cookie: &str) -> String {
-        let label = self.label(cookie.into());
-        cookie.split_once('=').map_or_else(|| label.clone(), |(name, _)| format!("{name}={label}"))
     }
 
     /// What selects the entry besides its recipe: its coding, and the headers of which only a digest is kept.
