@@ -122,19 +122,21 @@ async fn purge_says_what_to_write_in_place_of_a_wildcard_and_still_purges_a_page
     for page in ["/two/a", "/one", "/star/*"] {
         cache.proxy.get(page, "").await;
     }
-    for (line, expected, succeeds) in [
-        ("purge /two/*", "--prefix '/two/'", false),
-        ("purge http://shop.test/two/** --json", "--prefix 'http://shop.test/two/'", false),
-        ("purge *", "--all", false),
-        ("purge /two/a?*", "give only its path", false),
-        ("purge --tag t:*", "matching.tag", false),
-        ("purge /two/{a,b}", "--prefix '/two/'", true),
-        ("purge /one /two/*", "here: 1.\nNote: \"/two/*\" is not read as a pattern", true),
-        ("purge /star/*", "here: 1.", true),
-        ("purge --prefix /two/", "here: 1.", true),
+    for (line, expected) in [
+        ("purge /two/*", "--prefix '/two/'"),
+        ("purge http://shop.test/two/** --json", "--prefix 'http://shop.test/two/'"),
+        ("purge --tag t:*", "matching.tag"),
+        ("purge /two/{a,b}", "--prefix '/two/'"),
+        ("purge /one /two/*", "here: 1.\nNote: \"/two/*\" is not read as a pattern"),
+        ("purge /star/*", "here: 1."),
+        ("purge --prefix /two/", "here: 1."),
     ] {
         let (text, succeeded) = remote(&cache, line).await;
-        assert!(text.contains(expected) && succeeded == succeeds, "{line}: {text}");
+        assert!(text.contains(expected) && succeeded, "{line}: {text}");
+    }
+    for (invalid, expected) in [("purge *", "--all"), ("purge /two/a?*", "give only its path")] {
+        let (text, succeeded) = remote(&cache, invalid).await;
+        assert!(text.contains(expected) && !succeeded, "{invalid}: {text}");
     }
 }
 

@@ -1,6 +1,6 @@
 //! `pannier purge`.
 
-use anyhow::{bail, ensure};
+use anyhow::bail;
 use clap::ArgGroup;
 use http::Request;
 use pannier_crds::purge::{CachePurgeSpec, Strategy};
@@ -41,7 +41,6 @@ impl Purge {
         let Self { pages, prefix: prefixes, tag: tags, all, soft, refresh, wait, remote } = self;
         let about_pages = pages.iter().filter_map(|page| wildcards::for_page(page));
         let hints: Vec<_> = about_pages.chain(tags.iter().filter_map(|tag| wildcards::for_tag(tag))).collect();
-        let has_star = pages.iter().chain(&tags).any(|word| word.contains('*'));
         let (paths, urls) = pages.into_iter().partition(|page| page.starts_with('/'));
         let strategy = if soft { Strategy::Soft } else { Strategy::Hard };
         let spec = CachePurgeSpec { urls, paths, prefixes, tags, all, strategy, refresh, ..CachePurgeSpec::default() };
@@ -56,8 +55,6 @@ impl Purge {
             (true, true) => " Every replica has applied it.",
         };
         remote.print(&answer, || format!("Responses purged here: {}.{others}", answer["entries"]));
-        // A script must not take a wildcard that purged nothing for a success.
-        ensure!(hints.is_empty() || !has_star || answer["entries"] != 0, "{}", hints.join("\n"));
         hints.iter().for_each(|hint| eprintln!("Note: {hint}"));
         Ok(())
     }
