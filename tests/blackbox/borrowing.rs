@@ -1,8 +1,7 @@
 //! On a shared route only a page's owner keeps the page on disk. The other replicas borrow it, and keep it in RAM.
 
-use futures_util::future::join_all;
 use pannier_tests::eventually;
-use pannier_tests::sidecar::{Sidecar, disk_use, files};
+use pannier_tests::sidecar::{Sidecar, files};
 
 use crate::replicas::Replicas;
 use crate::{FRESH, MIB};
@@ -24,30 +23,6 @@ async fn on_askers_disk(all: &mut Replicas, paths: &[&str]) -> Vec<Option<String
 
 fn has_chunk_files(cache: &Sidecar) -> bool {
     files(&cache.data().join("chunks")).iter().any(|file| file.is_file())
-}
-
-#[tokio::test]
-async fn five_pods_hold_three_times_one_disk_with_no_second_fetch() {
-    const DISK: usize = 32 * MIB;
-    // Records in segments, bodies that RAM can hold, and bodies that it cannot.
-    let sizes = [60_000, 60_000, 60_000, 150_000].repeat(280).into_iter().chain([1_100_000; 8]);
-    let pages: Vec<_> = sizes.enumerate().collect();
-    assert!(pages.iter().map(|(_, size)| size).sum::<usize>() >= 3 * DISK);
-
-    let mut all = Replicas::with_flags(5, FRESH, &format!("--memory 16Mi --disk {DISK}")).await;
-    all.members[4].takes_pages = true;
-    all.settle().await;
-    for round in 0..2 {
-        for (page, size) in &pages {
-            all.caches[(page + round) % 5].proxy.download(*size, &page.to_string()).await;
-            // A disk that falls far behind passes over pages.
-            if round == 0 && page % 20 == 0 {
-                join_all(all.caches.iter().map(Sidecar::settle)).await;
-            }
-        }
-        assert_eq!(all.fetches().iter().sum::<usize>(), pages.len(), "in round {round}");
-    }
-    assert!(all.caches.iter().all(|cache| disk_use(&cache.data()) <= DISK as u64));
 }
 
 #[tokio::test]

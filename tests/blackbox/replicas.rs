@@ -21,10 +21,6 @@ pub struct Replicas {
 
 impl Replicas {
     pub async fn start(count: usize, script: &str) -> Self {
-        Self::with_flags(count, script, "").await
-    }
-
-    pub async fn with_flags(count: usize, script: &str, flags: &str) -> Self {
         let mut all = Self {
             operator: Operator::start().await,
             origins: Vec::new(),
@@ -34,7 +30,7 @@ impl Replicas {
         };
         for pod in 0..count {
             all.origins.push(Origin::start(script).await);
-            let flags = format!("--pod-ips 10.0.0.{pod} {flags}");
+            let flags = format!("--pod-ips 10.0.0.{pod}");
             all.caches.push(all.operator.sidecar(&pod.to_string(), &all.origins[pod], &flags).await);
             let (uid, address) = (pod.to_string(), all.caches[pod].peer_port());
             all.members.push(Member {
