@@ -49,8 +49,8 @@ pub async fn relay(
     let is_wanted = || !proxy.draining.is_cancelled();
     let span = observed.as_ref().map_or_else(Span::none, |observed| observed.span.clone());
     let received = {
-        let relaying = pin!(budgeted::relay(&proxy.pipeline, relay, &visitor.caller, is_wanted).instrument(span));
-        unless_closed(socket, relaying).await?
+        let relaying = pin!(budgeted::relay(&proxy.pipeline, relay, &visitor.caller, is_wanted));
+        unless_closed(socket, pin!(relaying.instrument(span))).await?
     };
     match received {
         Received::Relayed(head, mut body) => {
