@@ -7,7 +7,7 @@ use std::task::Poll;
 use bytes::BytesMut;
 use futures_util::task::AtomicWaker;
 use http::{HeaderMap, StatusCode};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
 use super::grpc::Channel;
@@ -19,21 +19,39 @@ const MAX_QUEUED: usize = 64 << 10;
 
 #[derive(Default)]
 pub struct Caller {
-    /// Interim responses in HTTP/1.1 form, which the connection has yet to write. hyper's server cannot send them.
-    pub interim: Mutex<BytesMut>,
     /// The connection's task.
     pub waker: AtomicWaker,
     /// Whether the client has spoken HTTP/1.0, where a body can end with the connection.
     pub is_http10: AtomicBool,
-    /// Made for the first gRPC call, so that an idle connection stays small.
-    pub(super) channel: OnceLock<Box<Channel>>,
     /// Whether the client has begun to sign in a connection to the application, as NTLM and Negotiate do.
     is_signed_in: AtomicBool,
-    /// Brings that connection back after each response.
+    extras: OnceLock<Box<Extras>>,
+}
+
+/// What few connections need. It is made at its first use, so that an idle connection stays small.
+#[derive(Default)]
+struct Extras {
+    interim: Mutex<BytesMut>,
+    channel: Channel,
+    /// Brings the connection that the client has signed in back after each response.
     own_link: Mutex<Option<oneshot::Receiver<Box<Link>>>>,
 }
 
 impl Caller {
+    fn extras(&self) -> &Extras {
+        self.extras.get_or_init(Box::default)
+    }
+
+    /// The interim responses that the connection has yet to write, in HTTP/1.1 form. hyper's server cannot send them.
+    pub fn interim(&self) -> Option<MutexGuard<'_, BytesMut>> {
+        Some(self.extras.get()?.interim.lock()).filter(|interim| !interim.is_empty())
+    }
+
+    /// The connection to the application for this client's gRPC calls.
+    pub(super) fn channel(&self) -> &Channel {
+        &self.extras().channel
+    }
+
     /// Whether the application may know who this client is, although a request of theirs has no credentials.
     pub fn is_signed_in(&self) -> bool {
         self.is_signed_in.load(Ordering::Relaxed)
@@ -42,13 +60,13 @@ impl Caller {
     /// Keeps where the client's own connection will be after this request, and returns where it was after the last.
     pub(super) fn keep_link(&self, next: oneshot::Receiver<Box<Link>>) -> Option<oneshot::Receiver<Box<Link>>> {
         self.is_signed_in.store(true, Ordering::Relaxed);
-        self.own_link.lock().replace(next)
+        self.extras().own_link.lock().replace(next)
     }
 
     pub(super) fn relay(&self, status: StatusCode, headers: &HeaderMap) {
         let mut text = head_lines(status, headers);
         text.extend(b"\r\n");
-        let mut interim = self.interim.lock();
+        let mut interim = self.extras().interim.lock();
         if interim.len() + text.len() <= MAX_QUEUED {
             interim.extend_from_slice(&text);
             self.waker.wake();
@@ -57,6 +75,6 @@ impl Caller {
 
     /// For the connection's task, which wakes itself when it has written them.
     pub async fn interim_written(&self) {
-        std::future::poll_fn(|_| if self.interim.lock().is_empty() { Poll::Ready(()) } else { Poll::Pending }).await;
+        std::future::poll_fn(|_| if self.interim().is_none() { Poll::Ready(()) } else { Poll::Pending }).await;
     }
 }

@@ -254,7 +254,7 @@ impl Origin {
     ) -> Result<Response<Body>, OriginError> {
         let offers_upgrade = head.headers.contains_key(UPGRADE);
         if let Some(caller) = caller.filter(|_| is_grpc(head.version, &head.headers)) {
-            let response = caller.channel.get_or_init(Box::default).send(&self.http2, to, head, body).await?;
+            let response = caller.channel().send(&self.http2, to, head, body).await?;
             // gRPC has deadlines of its own, and streams that are silent for hours.
             return for_client(response.map(Driven::from), offers_upgrade, Duration::MAX);
         }

@@ -116,14 +116,12 @@ impl Socket {
     /// Writes the interim responses that are queued, and sends all that has been written.
     pub fn poll_interim(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
         self.caller.waker.register(cx.waker());
-        let mut interim = self.caller.interim.lock();
-        while !interim.is_empty() {
+        while let Some(mut interim) = self.caller.interim() {
             let written = Pin::new(&mut self.stream).poll_write(cx, &interim);
             interim.advance(ready!(self.stall.watch(cx, written))?);
             self.is_mid_interim = !interim.is_empty();
             cx.waker().wake_by_ref();
         }
-        drop(interim);
         self.poll_sent(cx)
     }
 
