@@ -238,11 +238,12 @@ mod tests {
     }
 
     #[test]
-    fn the_fields_that_only_the_operator_reads_are_not_sent() {
+    fn a_route_is_sent_whole_and_a_purge_without_the_fields_that_only_the_operator_reads() {
         let routes = [route("shop", "shop", &["a.test"])];
         let purges = [purge("x", &["shop"])];
         let assigned = assignment(&pod("p", "shop"), &routes, &purges, &Ledger::default(), &Report::default());
-        assert_eq!(assigned.routes[0].spec, json!({"hosts": ["a.test"]}));
+        let selector = json!({"matchLabels": {"app": "shop"}});
+        assert_eq!(assigned.routes[0].spec, json!({"selector": selector, "hosts": ["a.test"]}));
         assert_eq!(assigned.purges[0].spec, json!({"all": true, "strategy": "Hard"}));
     }
 
