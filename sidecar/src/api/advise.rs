@@ -21,7 +21,6 @@ use crate::advice::report::{Advice, Present, advise};
 use crate::advice::sampling::UNROUTED;
 use crate::advice::{Summary, summarize};
 use crate::config::Routes;
-use crate::config::tokens::Scope;
 use crate::peers::questions::Question;
 
 /// The name of the route that is suggested for the hosts that no route covers.
@@ -34,12 +33,8 @@ const PATIENCE: Duration = Duration::from_secs(5);
 type Summaries = BTreeMap<String, Summary>;
 
 pub fn routes() -> Router<Arc<Api>> {
-    let handle = async |State(api): State<Arc<Api>>, method: Method, uri: Uri, headers: HeaderMap| match api
-        .authorize_bearer(&headers, Scope::StatsRead)
-    {
-        _ if method != Method::GET => wait0::only("GET"),
-        Ok(_) => here_or_everywhere(&api, &uri).await,
-        Err(denied) => denied.response(),
+    let handle = async |State(api): State<Arc<Api>>, method: Method, uri: Uri, headers: HeaderMap| {
+        wait0::for_stats_reader(&api, &method, &headers, here_or_everywhere(&api, &uri)).await
     };
     Router::new().route("/wait0/advice", any(handle))
 }

@@ -23,7 +23,6 @@ use super::scope::RouteScope;
 use super::{Api, all_replicas, error, reply, wait0};
 use crate::clock;
 use crate::config::Rule;
-use crate::config::tokens::Scope;
 use crate::engine::stored_includes;
 use crate::peers::questions::Question;
 use crate::policy::esi::{Include, resolve};
@@ -37,12 +36,8 @@ const MAX_FRAGMENTS: usize = 512;
 const MAX_OTHER_HOSTS: usize = 8;
 
 pub fn routes() -> Router<Arc<Api>> {
-    let handle = async |State(api): State<Arc<Api>>, method: Method, uri: Uri, headers: HeaderMap| match api
-        .authorize_bearer(&headers, Scope::StatsRead)
-    {
-        _ if method != Method::GET => wait0::only("GET"),
-        Ok(_) => here_or_everywhere(&api, &uri).await,
-        Err(denied) => denied.response(),
+    let handle = async |State(api): State<Arc<Api>>, method: Method, uri: Uri, headers: HeaderMap| {
+        wait0::for_stats_reader(&api, &method, &headers, here_or_everywhere(&api, &uri)).await
     };
     Router::new().route("/wait0/explain", any(handle))
 }

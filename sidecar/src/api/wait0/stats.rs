@@ -9,10 +9,9 @@ use http::{HeaderMap, Method, StatusCode};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use super::only;
+use super::for_stats_reader;
 use crate::api::{Api, reply};
 use crate::clock;
-use crate::config::tokens::Scope;
 
 const TTL: Duration = Duration::from_secs(5);
 
@@ -20,11 +19,7 @@ const TTL: Duration = Duration::from_secs(5);
 pub struct Snapshot(Mutex<Option<(Instant, Value)>>);
 
 pub async fn handle(State(api): State<Arc<Api>>, method: Method, headers: HeaderMap) -> Response {
-    match api.authorize_bearer(&headers, Scope::StatsRead) {
-        _ if method != Method::GET => only("GET"),
-        Ok(_) => snapshot(&api),
-        Err(denied) => denied.response(),
-    }
+    for_stats_reader(&api, &method, &headers, async { snapshot(&api) }).await
 }
 
 pub fn snapshot(api: &Api) -> Response {
