@@ -202,20 +202,18 @@ impl Origin {
         };
         let exchanged = link.exchange(head, self.timeouts.header, relay).await;
         self.load.join_batch().await;
-        let link = match exchanged {
+        match exchanged {
             Exchanged::Head(PlainHead::Parsed(mut response)) => {
                 ensure_date(response.headers_mut());
-                return Ok(Received::Parsed(response.map(|framing| self.plain_body(to, link, framing))));
+                Ok(Received::Parsed(response.map(|framing| self.plain_body(to, link, framing))))
             }
             Exchanged::Head(PlainHead::Relayed(relayed, framing)) => {
-                return Ok(Received::Relayed(relayed, self.plain_body(to, link, framing)));
+                Ok(Received::Relayed(relayed, self.plain_body(to, link, framing)))
             }
-            Exchanged::Late => return Err(OriginError::Timeout),
-            Exchanged::Unusual => Some(link),
-            Exchanged::Closed => None,
-        };
-        let handed_over = OptionFuture::from(link.map(|link| Box::pin(self.pool.hand_over(link, to)))).await;
-        finish(handed_over.transpose()?).await
+            Exchanged::Unusual => finish(Some(Box::pin(self.pool.hand_over(link, to)).await?)).await,
+            Exchanged::Closed => finish(None).await,
+            Exchanged::Late => Err(OriginError::Timeout),
+        }
     }
 
     /// The body that follows a plain head on `link`, which goes back to the pool at the body's end.
