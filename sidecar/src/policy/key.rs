@@ -27,6 +27,9 @@ pub const OBJECT_PREFIX: char = '\x7f';
 /// those too. A *keyed copy* is the page for one set of values of the rule's keyed cookies, headers and language.
 #[derive(Clone, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub struct Key {
+    /// The first bytes of the text, as numbers that sort like those bytes. They settle most comparisons in an index, which
+    /// then need not fetch the text from memory.
+    start: [u64; 2],
     text: Arc<str>,
     /// A miss looks its key up in a dozen tables, so the text is hashed only once.
     hash: u64,
@@ -113,7 +116,11 @@ impl Keying {
 impl Key {
     /// A key that was stored, or a bound on keys.
     pub fn from_text(text: &str) -> Self {
-        Self { text: text.into(), hash: TEXT_HASHER.hash_one(text) }
+        let mut first_bytes = [0; 16];
+        let count = text.len().min(first_bytes.len());
+        first_bytes[..count].copy_from_slice(&text.as_bytes()[..count]);
+        let start = u128::from_be_bytes(first_bytes);
+        Self { start: [(start >> 64) as u64, start as u64], text: text.into(), hash: TEXT_HASHER.hash_one(text) }
     }
 
     pub fn as_str(&self) -> &str {
@@ -233,6 +240,17 @@ mod tests {
 
     fn key(url: &str, query: QueryFilter) -> Key {
         Keying::new(&Rule { query, ..Rule::default() }, false).key(&Url::parse(url).unwrap())
+    }
+
+    #[test]
+    fn keys_sort_as_their_texts_do() {
+        let ends = ["", "\0", "\x01", " ", "a", "ab", "b", "\x7f", "é"];
+        let texts: Vec<_> = (0..18).flat_map(|length| ends.map(|end| "a".repeat(length) + end)).collect();
+        for one in &texts {
+            for other in &texts {
+                assert_eq!(Key::from_text(one).cmp(&Key::from_text(other)), one.cmp(other), "{one:?} {other:?}");
+            }
+        }
     }
 
     #[test]

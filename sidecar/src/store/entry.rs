@@ -207,6 +207,6 @@ impl Entry {
     pub(super) fn head_weight(&self) -> u64 {
         let fields = self.field_bytes + 192 * self.head.headers.len();
         let tags: usize = self.head.tags.iter().map(|tag| 160 + 2 * tag.len()).sum();
-        (1408 + self.head.provenance.recipe.size() + self.key.as_str().len() + fields + tags) as u64
+        (1472 + self.head.provenance.recipe.size() + self.key.as_str().len() + fields + tags) as u64
     }
 }
