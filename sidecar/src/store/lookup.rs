@@ -39,9 +39,12 @@ impl Store {
     }
 
     pub async fn lookup(&self, key: &Key, request: VariantSelector<'_>) -> Option<Found> {
-        let entry = self.ram.get(key, request);
-        if entry.as_ref().is_some_and(|entry| matches!(entry.content, Content::Memory(_))) || self.disk.is_none() {
-            return in_memory(entry?, false);
+        let entry = self.ram.get_unlikely(key, request);
+        let is_in_ram = entry.as_ref().is_some_and(|entry| matches!(entry.content, Content::Memory(_)));
+        let Some(disk) = self.disk.as_ref().filter(|_| !is_in_ram) else { return in_memory(entry?, false) };
+        let span = spans::disk_read();
+        if entry.is_none() && disk.is_known_to_lack(key) {
+            return None;
         }
         let read = async {
             match self.read(entry, key, request).await {
@@ -50,7 +53,7 @@ impl Store {
                 found => found,
             }
         };
-        read.instrument(spans::disk_read()).await.ok()?
+        Box::pin(read.instrument(span)).await.ok()?
     }
 
     /// The entry from either tier, with its body unopened.

@@ -185,7 +185,7 @@ impl Store {
 
     /// The entry, if at least its head is in RAM.
     pub fn peek_head(&self, key: &Key, request: VariantSelector) -> Option<Arc<Entry>> {
-        self.ram.get(key, request)
+        self.ram.get_unlikely(key, request)
     }
 
     fn admit(fence: &Fence, ticket: Ticket, entry: &Entry) -> Option<()> {

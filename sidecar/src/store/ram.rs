@@ -122,6 +122,11 @@ impl Ram {
         Some(Arc::clone(entry))
     }
 
+    /// The same as [`Self::get`], for a key that is likely to be absent. moka keeps no record of such a miss.
+    pub fn get_unlikely(&self, key: &Key, request: VariantSelector) -> Option<Arc<Entry>> {
+        self.cache(key).contains_key(key).then(|| self.get(key, request))?
+    }
+
     /// Whether responses have so much room left that one more evicts nothing.
     pub fn is_ample(&self) -> bool {
         self.caches[0].weighted_size() < self.capacity / 16 * 15
@@ -134,7 +139,8 @@ impl Ram {
 
     /// What the key's latest response varies on.
     pub fn vary(&self, key: &Key) -> Option<Vec<HeaderName>> {
-        Some(self.cache(key).get(key)?.first()?.head.variant.names.clone())
+        let variants = self.cache(key).contains_key(key).then(|| self.cache(key).get(key))??;
+        Some(variants.first()?.head.variant.names.clone())
     }
 
     pub fn change_unswept(&self, _: &mut Index, change: impl FnOnce(&mut Vec<Numbered>)) {

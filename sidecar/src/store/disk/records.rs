@@ -53,6 +53,14 @@ impl Disk {
         (!catalog.may_have_rows(hash)).then(|| Records(catalog.look_up(hash))).filter(|records| !records.0.is_empty())
     }
 
+    /// Whether the catalog alone can tell that the key has neither a record nor a row.
+    pub fn is_known_to_lack(&self, key: &Key) -> bool {
+        let is_loaded = self.is_loaded.load(Ordering::SeqCst);
+        let catalog = self.catalog.read();
+        let hash = catalog.hashing.key(key);
+        is_loaded && !catalog.may_have_rows(hash) && !catalog.has_key(hash)
+    }
+
     /// The response that `request` selects, if it can be read without waiting for the disk or for memory.
     pub fn read_at_once(&self, Records(records): Records, key: &Key, request: VariantSelector) -> Option<Entry> {
         let chosen = match <[Located; 1]>::try_from(records) {
