@@ -72,7 +72,7 @@ impl Directives {
 
     /// The directives of a response's `Cache-Control` alone, which are those that a browser heeds.
     pub fn untargeted(headers: &HeaderMap) -> Self {
-        Self::parse(members(headers, CACHE_CONTROL))
+        Self::of_lines(headers.get_all(CACHE_CONTROL).iter().map(HeaderValue::as_bytes))
     }
 
     /// The same as [`Self::untargeted`], from the values of the `Cache-Control` lines.
@@ -127,11 +127,18 @@ impl Directives {
             b"must-understand" => self.must_understand = true,
             b"no-transform" => self.no_transform = true,
             b"only-if-cached" => self.only_if_cached = true,
-            _ => {}
+            other => self.set_prohibitions(other),
         }
-        // These two are heeded even where a semicolon or a space stands for the comma.
-        let run_on = argument.filter(|argument| argument.first().is_some_and(u8::is_ascii_digit));
-        for word in [&name[..], run_on.unwrap_or_default()].iter().flat_map(|text| text.split(|b| b"; ".contains(b))) {
+        if let Some(run_on) = argument.filter(|argument| !argument.iter().all(u8::is_ascii_digit))
+            && run_on.first().is_some_and(u8::is_ascii_digit)
+        {
+            self.set_prohibitions(run_on);
+        }
+    }
+
+    /// Heeds `private` and `no-store` in `text`, even where a semicolon or a space stands for the comma.
+    fn set_prohibitions(&mut self, text: &[u8]) {
+        for word in text.split(|byte| matches!(byte, b';' | b' ')) {
             self.private |= word.eq_ignore_ascii_case(b"private");
             self.no_store |= word.eq_ignore_ascii_case(b"no-store");
         }

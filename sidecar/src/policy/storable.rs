@@ -132,12 +132,15 @@ pub fn check(head: &Head, received: &HeaderMap, facts: &RequestFacts, supplied: 
 /// Whether a body that is still arriving looks like a live stream, which a later client must not get from its start:
 /// it has no length and no lifetime of its own, and says that it is one or has been going for a while.
 pub fn is_live(head: &Head, length: Option<u64>, now: Millis) -> bool {
+    if length.is_some() || head.origin_lifetime.is_some() {
+        return false;
+    }
     let content_type = head.headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let says_so = head.headers.get("x-accel-buffering").is_some_and(|value| value == "no")
         || ["ndjson", "jsonl", "json-seq", "stream"]
             .iter()
             .any(|word| content_type.contains(word) && !content_type.contains("octet"));
-    length.is_none() && head.origin_lifetime.is_none() && (says_so || now > head.timing.received + 5000)
+    says_so || now > head.timing.received + 5000
 }
 
 fn is_storable_status(head: &Head, supplied: &Supplied) -> bool {

@@ -23,7 +23,7 @@ pub const MAX_TAGS: usize = 32_768;
 pub fn of(headers: &HeaderMap) -> Vec<Box<str>> {
     let mut tags: Vec<Box<str>> = Vec::new();
     for (name, line) in headers {
-        if let Some((_, separators)) = FIELDS.iter().find(|(field, _)| *field == name.as_str()) {
+        if let Some(separators) = separators(name) {
             let listed = line.as_bytes().split(|byte| separators.contains(byte)).map(<[u8]>::trim_ascii);
             tags.extend(listed.filter(|tag| !tag.is_empty()).map(|tag| String::from_utf8_lossy(tag).into()));
         }
@@ -34,14 +34,9 @@ pub fn of(headers: &HeaderMap) -> Vec<Box<str>> {
     tags
 }
 
-/// The bytes that separate tags in the field of this name, if it is a field that lists tags.
-pub fn separators(name: &HeaderName) -> Option<&'static [u8]> {
-    FIELDS.iter().find(|field| field.0 == name.as_str()).map(|field| field.1)
-}
-
-/// Whether the field of this name, in lower case, lists tags.
-pub fn is_field(name: &[u8]) -> bool {
-    FIELDS.iter().any(|field| field.0.as_bytes() == name)
+/// The bytes that separate tags in the field of this name, if it is a field that lists tags. The name is in lower case.
+pub fn separators(name: &(impl AsRef<[u8]> + ?Sized)) -> Option<&'static [u8]> {
+    FIELDS.iter().find(|field| field.0.as_bytes() == name.as_ref()).map(|field| field.1)
 }
 
 /// The lines that list tags.

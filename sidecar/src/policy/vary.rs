@@ -3,6 +3,8 @@
 //! Besides what `Vary` names, every response varies on the request's [context](super::context). A client that sends a
 //! false one spoils only its own variant.
 
+use std::cell::RefCell;
+
 use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, CONTENT_ENCODING, USER_AGENT, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
@@ -23,6 +25,23 @@ pub fn digest(bytes: &[u8]) -> Digest {
     let mut digest = Digest::default();
     digest.copy_from_slice(&blake3::hash(bytes).as_bytes()[..size_of::<Digest>()]);
     digest
+}
+
+thread_local! {
+    /// The text of the last request whose digest this thread made, and that digest.
+    static LAST_DIGESTED: RefCell<Option<(Vec<u8>, Digest)>> = const { RefCell::new(None) };
+}
+
+/// The same as [`digest`]. Most of a site's requests have the same text, and comparing costs far less than hashing.
+fn digest_of_request(text: Vec<u8>) -> Digest {
+    LAST_DIGESTED.with_borrow_mut(|last| match last {
+        Some((last_text, last_digest)) if *last_text == text => *last_digest,
+        _ => {
+            let new_digest = digest(&text);
+            *last = Some((text, new_digest));
+            new_digest
+        }
+    })
 }
 
 /// The requests that one stored response answers.
@@ -178,7 +197,7 @@ impl<'a> VariantSelector<'a> {
         for (name, value) in self.ambiguous_lines(names) {
             text.extend([b"\n?", name.as_str().as_bytes(), b"=", value.as_bytes()].into_iter().flatten());
         }
-        digest(&text)
+        digest_of_request(text)
     }
 
     /// The header lines that an application may read in place of those that select a variant or a dimension. CGI-style

@@ -27,7 +27,8 @@ pub struct Observed {
     pub span: Span,
     /// `None` if tracing is off.
     sampling: Option<Sampling>,
-    line: Option<Line>,
+    /// It is boxed, so that a request which is not logged does not carry its size from one future to the next.
+    line: Option<Box<Line>>,
     body: Option<Body>,
 }
 
@@ -46,15 +47,17 @@ impl Observed {
     /// `None` if the request is neither logged nor traced.
     pub fn begin<B>(request: &Request<B>, visitor: &Visitor, is_logged: bool) -> Option<Self> {
         let sampling = pannier_telemetry::is_tracing().then(|| Sampling::of(request.headers()));
-        let line = (is_logged && tracing::event_enabled!(tracing::Level::INFO)).then(|| Line {
-            began: Instant::now(),
-            client: visitor.field.clone(),
-            method: request.method().clone(),
-            host: request.headers().get(HOST).cloned(),
-            target: request.uri().clone(),
-            status: CLIENT_LEFT,
-            cache: None,
-            bytes: 0,
+        let line = (is_logged && tracing::event_enabled!(tracing::Level::INFO)).then(|| {
+            Box::new(Line {
+                began: Instant::now(),
+                client: visitor.field.clone(),
+                method: request.method().clone(),
+                host: request.headers().get(HOST).cloned(),
+                target: request.uri().clone(),
+                status: CLIENT_LEFT,
+                cache: None,
+                bytes: 0,
+            })
         });
         if sampling.is_none() && line.is_none() {
             return None;

@@ -1,15 +1,15 @@
 //! A client's socket.
 
 use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::sync::OwnedSemaphorePermit;
-use tokio_util::io::poll_read_buf;
 
 use super::transport::Transport;
 use super::turn::Turn;
@@ -100,11 +100,12 @@ impl Socket {
         if !self.unread.is_empty() {
             self.make_room((self.unread.len() + READ) as u64)?;
         }
-        let mut buffer = BytesMut::with_capacity(self.unread.len() + READ);
-        buffer.extend_from_slice(&self.unread);
-        let count = ready!(poll_read_buf(Pin::new(&mut self.stream), cx, &mut buffer))?;
-        self.unread = buffer.freeze();
-        Poll::Ready(Ok(count))
+        // Most heads are far shorter than a read may be, so only what has come is copied to the heap.
+        let mut space = [MaybeUninit::uninit(); READ];
+        let mut read = ReadBuf::uninit(&mut space);
+        ready!(Pin::new(&mut self.stream).poll_read(cx, &mut read))?;
+        self.unread = [&self.unread, read.filled()].concat().into();
+        Poll::Ready(Ok(read.filled().len()))
     }
 
     /// Reads ahead to learn that, but not past the start of the next request.

@@ -69,7 +69,7 @@ impl DirectHit {
 
     /// This cache's member of `Cache-Status`.
     pub fn cache_status(&self) -> &str {
-        self.last_lines.rsplit_once(": ").map_or("", |(_, value)| value.trim_end())
+        self.last_lines.rsplit_once(':').map_or("", |(_, value)| value.trim_ascii())
     }
 
     pub(in crate::engine) fn entry(&self) -> &Arc<Entry> {

@@ -33,7 +33,8 @@ impl RelayedHead {
         let mut has_date = false;
         for field in head.fields {
             let start = lines.len();
-            lines.extend(field.name.bytes().map(|byte| byte.to_ascii_lowercase()));
+            lines.extend_from_slice(field.name.as_bytes());
+            lines[start..].make_ascii_lowercase();
             match &lines[start..] {
                 b"date" => has_date = true,
                 name if needs_care(name) => return None,
@@ -60,5 +61,8 @@ impl RelayedHead {
 
 /// Whether the cache reads or changes the field of this name, which is in lower case.
 fn needs_care(name: &[u8]) -> bool {
-    name == b"trailer" || tags::is_field(name) || cache_control::is_targeted(name) || wait0::is_touched(name)
+    name == b"trailer"
+        || tags::separators(name).is_some()
+        || cache_control::is_targeted(name)
+        || wait0::is_touched(name)
 }
