@@ -174,7 +174,11 @@ impl FetchPermit {
             self.flights.set_unshared(id, is_unshared);
         }
         if let Some(waiters) = &self.waiters {
-            waiters.send_replace(Some(result));
+            // Nearly always no one waits, and a later request reads the result without being woken.
+            waiters.send_if_modified(|announced| {
+                *announced = Some(result);
+                has_waiters(waiters)
+            });
         }
     }
 
@@ -186,9 +190,13 @@ impl FetchPermit {
     /// Returns a function that says whether any request waits for this fetch. It does not keep the flight open.
     pub fn awaited(&self) -> impl Fn() -> bool + use<> {
         let waiters = self.waiters.as_ref().map(Arc::downgrade);
-        // The table of flights holds one receiver of its own.
-        move || waiters.as_ref().and_then(Weak::upgrade).is_some_and(|waiters| waiters.receiver_count() > 1)
+        move || waiters.as_ref().and_then(Weak::upgrade).is_some_and(|waiters| has_waiters(&waiters))
     }
+}
+
+/// Whether the flight has any receiver besides the one in the table of flights.
+fn has_waiters(flight: &watch::Sender<Option<FetchResult>>) -> bool {
+    flight.receiver_count() > 1
 }
 
 impl Drop for FetchPermit {

@@ -107,7 +107,17 @@ fn is_trace_line(name: &HeaderName, value: &HeaderValue) -> bool {
 
 impl Head {
     pub fn new(status: StatusCode, received: &HeaderMap, timing: Timing, variant: Variant) -> Self {
-        let directives = Directives::of_response(received);
+        Self::with_directives(status, received, Directives::of_response(received), timing, variant)
+    }
+
+    /// The same as [`Self::new`], for a caller that has read the response's `directives` already.
+    pub fn with_directives(
+        status: StatusCode,
+        received: &HeaderMap,
+        directives: Directives,
+        timing: Timing,
+        variant: Variant,
+    ) -> Self {
         let is_kept = |(name, value): &(&HeaderName, &HeaderValue)| {
             !is_never_stored(name) && !is_trace_line(name, value) && !directives.no_cache_fields.contains(name)
         };

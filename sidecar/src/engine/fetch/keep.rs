@@ -22,7 +22,7 @@ use crate::peers::Peers;
 use crate::policy::cache_control::Directives;
 use crate::policy::coding::Coding;
 use crate::policy::freshness::may_share;
-use crate::policy::head::{Cause, Head, Timing, sets_cookie};
+use crate::policy::head::{Cause, Head, Provenance, sets_cookie};
 use crate::policy::key::Key;
 use crate::policy::recipe::Recipe;
 use crate::policy::request::RequestFacts;
@@ -66,7 +66,7 @@ impl Keeper {
         });
         let refusal = match begun {
             Ok((storing, head)) => {
-                self.activity.note_stored(&request.key, &head.provenance.recipe);
+                self.activity.note_stored(&request.key, &head);
                 return (Source::Cached(self.share(request, storing, head, response, permit)), Ok(()));
             }
             Err(refusal) => refusal,
@@ -101,7 +101,8 @@ impl Keeper {
         let old = &found.entry.head;
         let update = not_modified.response.headers();
         let headers = old.updated_headers(update);
-        let mut head = self.new_head(request, old.status, &headers, not_modified.timing, old.variant.clone());
+        let mut head = Head::new(old.status, &headers, not_modified.timing, old.variant.clone());
+        head.provenance = self.provenance(request, &headers, &head.variant);
         head.provenance.refreshed_by.get_or_insert(Cause::User);
         head.provenance.recipe.clone_from(&old.provenance.recipe);
         head.provenance.first_requested = old.provenance.first_requested.or(Some(old.timing.requested));
@@ -133,7 +134,8 @@ impl Keeper {
     fn judge(&self, request: &CacheRequest, lookup: &Lookup, fetched: &Fetched) -> Result<(Key, Head), Refusal> {
         let response = &fetched.response;
         // Most responses that are not stored say so, and their headers need not be copied first.
-        storable::is_allowed(&Directives::of_response(response.headers()), response.status())?;
+        let directives = Directives::of_response(response.headers());
+        storable::is_allowed(&directives, response.status())?;
         // A slice is stored as a 200 that keeps its `Content-Range`. Any other answer is about the whole page.
         let is_partial = response.status() == StatusCode::PARTIAL_CONTENT;
         let slice = request.slice.filter(|_| is_partial);
@@ -146,7 +148,8 @@ impl Keeper {
             None => request.selector().variant(response.headers()),
         };
         let variant = variant.ok_or(Refusal::VaryAll)?;
-        let mut head = self.new_head(request, status, response.headers(), fetched.timing, variant);
+        let mut head = Head::with_directives(status, response.headers(), directives, fetched.timing, variant);
+        head.provenance = self.provenance(request, response.headers(), &head.variant);
         if let Some(old) = &lookup.found {
             head.provenance.refreshed_by.get_or_insert(Cause::User);
             head.provenance.is_borrowed = peer::stays_borrowed(request, &old.entry.head, &self.peers);
@@ -191,28 +194,23 @@ impl Keeper {
         Fill::begin(&self.store, ticket, key, Arc::clone(head), length).map(|fill| Storing::Begun(Box::new(fill)))
     }
 
-    /// The head to store for a response to `request`, with a record of how the response was asked for.
-    fn new_head(
-        &self,
-        request: &CacheRequest,
-        status: StatusCode,
-        received: &HeaderMap,
-        timing: Timing,
-        variant: Variant,
-    ) -> Head {
-        let mut head = Head::new(status, received, timing, variant);
-        head.provenance.recipe = match request.refreshing() {
+    /// The record of how a response was asked for. The response came with the header `received`.
+    fn provenance(&self, request: &CacheRequest, received: &HeaderMap, variant: &Variant) -> Provenance {
+        let recipe = match request.refreshing() {
             Some(refreshing) => refreshing.recipe.clone(),
             None => {
                 let keyed = request.rule.cleaner.keyed_lines(&request.message.headers);
-                Recipe::of_visitor(request.selector(), &keyed, &head.variant.names, request.key.dimension() > 0)
+                Recipe::of_visitor(request.selector(), &keyed, &variant.names, request.key.dimension() > 0)
             }
         };
-        head.provenance.refreshed_by = request.refreshing().map(|refreshing| refreshing.cause);
-        head.provenance.is_discovered = self.discovery.lists(&request.key);
         let is_bound_by_cookie = sets_cookie(received) && !request.rule.supplied.ignores_set_cookie;
-        head.provenance.is_origin_timed = is_bound_by_cookie || request.facts.is_personal;
-        head
+        Provenance {
+            recipe,
+            refreshed_by: request.refreshing().map(|refreshing| refreshing.cause),
+            is_discovered: self.discovery.lists(&request.key),
+            is_origin_timed: is_bound_by_cookie || request.facts.is_personal,
+            ..Provenance::default()
+        }
     }
 
     /// Notes whether the page has proved shareable, for the visitors who come after it has expired or been purged.
@@ -248,7 +246,8 @@ impl Keeper {
         let is_shared = request.others_can_use(&head) && !storable::is_live(&head, length, clock::now());
         self.remember(request, &head, is_shared);
         // A refresh names no coding, but the browsers that come after it will.
-        let coding = compress::wanted_by(request).next().or(request.refreshing().map(|_| Coding::Brotli));
+        let wanted_coding = || compress::wanted_by(request).next().or(request.refreshing().map(|_| Coding::Brotli));
+        let coding = head.is_compressible.then(wanted_coding).flatten();
         let (parts, body) = response.into_parts();
         let fill = match storing {
             Storing::Begun(fill) => *fill,

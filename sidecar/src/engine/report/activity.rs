@@ -2,11 +2,12 @@
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
-use std::hash::{BuildHasher, RandomState};
+use std::hash::BuildHasher;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use foldhash::quality::RandomState;
 use http::StatusCode;
 use pannier_crds::url::Url;
 use pannier_telemetry::metrics::Histogram;
@@ -18,8 +19,8 @@ use crate::clock::{self, Millis, millis};
 use crate::config::Rule;
 use crate::engine::jobs::Visit;
 use crate::metrics::{CLASSES, OUTCOMES, REQUEST_SECONDS, Requests};
+use crate::policy::head::Head;
 use crate::policy::key::Key;
-use crate::policy::recipe::Recipe;
 use crate::store::Entry;
 
 /// How many entries are watched for being the hottest.
@@ -58,9 +59,10 @@ pub struct Activity {
     hot: Mutex<Vec<Weak<Entry>>>,
     /// The latest refusals, placed by the hash of their URL. A later URL with the same place takes it over.
     refusals: Box<[RefusalPlace]>,
+    /// A quick hash will do, since two URLs that collide only displace each other.
     hasher: RandomState,
-    /// The key and the recipe of the page that was stored last.
-    last_stored: Mutex<Option<(Key, Recipe)>>,
+    /// The key and the head of the page that was stored last.
+    last_stored: Mutex<Option<(Key, Arc<Head>)>>,
 }
 
 fn hits(entry: &Entry) -> u64 {
@@ -77,7 +79,7 @@ impl Activity {
             refreshes: Mutex::default(),
             hot: Mutex::default(),
             refusals: std::iter::repeat_with(Mutex::default).take(REFUSALS_KEPT).collect(),
-            hasher: RandomState::new(),
+            hasher: RandomState::default(),
             last_stored: Mutex::default(),
         }
     }
@@ -153,15 +155,16 @@ impl Activity {
         self.refusals.iter().filter_map(of_page).collect()
     }
 
-    pub(in crate::engine) fn note_stored(&self, key: &Key, recipe: &Recipe) {
-        if key.dimension() == 0 && recipe.is_repeatable() {
-            *self.last_stored.lock() = Some((key.clone(), recipe.clone()));
+    pub(in crate::engine) fn note_stored(&self, key: &Key, head: &Arc<Head>) {
+        if key.dimension() == 0 && head.provenance.recipe.is_repeatable() {
+            *self.last_stored.lock() = Some((key.clone(), Arc::clone(head)));
         }
     }
 
     /// The host and the recipe of the response that was stored last.
     pub fn last_visit(&self) -> Option<Visit> {
-        self.last_stored.lock().as_ref().map(|(key, recipe)| Visit { host: key.host().into(), recipe: recipe.clone() })
+        let (key, head) = self.last_stored.lock().clone()?;
+        Some(Visit { host: key.host().into(), recipe: head.provenance.recipe.clone() })
     }
 }
 
