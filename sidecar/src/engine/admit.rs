@@ -17,10 +17,11 @@ use crate::policy::esi;
 use crate::policy::request::{Bypass, RequestFacts};
 use crate::policy::target::Verbatim;
 
-/// The requests are boxed, since every future that takes one on would otherwise copy it.
+/// The requests are on the heap, since every future that takes one on would otherwise copy it. A cacheable request is
+/// shared with its fetch, which may outlive it.
 #[derive(Clone)]
 pub enum Admission {
-    Cacheable(Box<CacheRequest>),
+    Cacheable(Arc<CacheRequest>),
     Bypassed(Box<Bypassed>),
 }
 
@@ -99,7 +100,7 @@ pub fn admit(routes: &Routes, url: &Url, mut message: request::Parts, has_body: 
     let has_tolerated_cookies = has_unknown_cookies && rule.cleaner.cookies.tolerates_unknown();
     let carries = if has_tolerated_cookies { Carries::UnknownCookies } else { Carries::Nothing };
     let request = CacheRequest { role, rule, message, withheld, carries, key, facts, spelling, slice: None };
-    Admission::Cacheable(Box::new(request))
+    Admission::Cacheable(Arc::new(request))
 }
 
 fn bypassed(why: Bypass, rule: Arc<Rule>, message: request::Parts) -> Admission {

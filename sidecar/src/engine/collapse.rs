@@ -22,7 +22,7 @@ use super::source::{Page, Sourced};
 use crate::policy::head::Head;
 use crate::policy::storable::is_live;
 use crate::store::{Found, Store, Verdict};
-use crate::{boxed, clock, metrics};
+use crate::{boxed, clock, metrics, spans};
 
 /// How many fetches a request waits for, when each turns out not to be clean, to be of another variant, or to be
 /// overtaken by a purge.
@@ -75,11 +75,11 @@ impl Collapser {
         lookup: Lookup,
         permit: FetchPermit,
     ) -> impl Future<Output = Sourced> {
-        self.fetcher.fetch(request, lookup, permit)
+        boxed::future(|| self.fetcher.fetch(request, lookup, permit))
     }
 
     /// Answers a request for which `lookup` has no usable response, with as few fetches as it can.
-    pub async fn fetch_or_wait(&self, request: &CacheRequest, mut lookup: Lookup) -> Sourced {
+    pub async fn fetch_or_wait(&self, request: &Arc<CacheRequest>, mut lookup: Lookup) -> Sourced {
         if !request.is_typical() {
             return self.fetch_with(request, lookup, self.flights.solo(None)).await;
         }
@@ -94,7 +94,7 @@ impl Collapser {
             match self.flights.board(id.clone(), lookup.ticket, |flight| self.is_worth_joining(request, flight)) {
                 Boarding::Leads(_) if self.was_just_stored(request) => {}
                 Boarding::Leads(permit) => return self.lead(request, lookup, permit).await,
-                Boarding::Waits(flight) => match self.wait(request, &mut lookup, &id, flight).await {
+                Boarding::Waits(flight) => match Box::pin(self.wait(request, &mut lookup, &id, flight)).await {
                     AfterWait::Answer(sourced) => return sourced,
                     AfterWait::LookAgain => {}
                     AfterWait::WaitForVariant(own) => id = own,
@@ -164,10 +164,14 @@ impl Collapser {
 
     /// Makes a fetch that outlives this request's client. It then goes on for the requests that wait. If none waits it goes
     /// on for the store, as long as few other fetches do the same.
-    async fn lead(&self, request: &CacheRequest, lookup: Lookup, permit: FetchPermit) -> Sourced {
-        let (fetcher, own_request, is_awaited) = (Arc::clone(&self.fetcher), request.clone(), permit.awaited());
-        let fetch =
-            boxed::future(|| async move { fetcher.fetch(&own_request, lookup, permit).await }.in_current_span());
+    async fn lead(&self, request: &Arc<CacheRequest>, lookup: Lookup, permit: FetchPermit) -> Sourced {
+        let (fetcher, own_request, is_awaited) = (Arc::clone(&self.fetcher), Arc::clone(request), permit.awaited());
+        let fetch = || async move { fetcher.fetch(&own_request, lookup, permit).await };
+        // Putting the future in a span copies all of it.
+        let fetch: BoxFuture<_> = match spans::current() {
+            Some(span) => Box::pin(fetch().instrument(span)),
+            None => boxed::future(fetch),
+        };
         let lead = Lead(Some(Led { fetch, flights: Arc::clone(&self.flights), is_awaited }));
         // A visitor's connection keeps polling until it has a response. A subrequest is polled only as fast as its client
         // reads, and must not hold up those who wait.

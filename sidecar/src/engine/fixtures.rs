@@ -38,7 +38,7 @@ pub fn admission(routes: &Routes, target: &str, lines: &str, role: Role) -> Admi
 
 pub fn cacheable(routes: &Routes, target: &str, lines: &str, role: Role) -> CacheRequest {
     match admission(routes, target, lines, role) {
-        Admission::Cacheable(request) => *request,
+        Admission::Cacheable(request) => Arc::unwrap_or_clone(request),
         Admission::Bypassed(bypassed) => panic!("{target} bypasses: {:?}", bypassed.why),
     }
 }

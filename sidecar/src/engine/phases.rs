@@ -124,7 +124,7 @@ impl Pipeline {
                 sample = self.sampling.found(&url, &request, &sourced, lot);
                 let outcome = sourced.outcome;
                 let response = self.delivery.deliver(&request, sourced);
-                (Some(request.rule), response, outcome)
+                (Some(Arc::clone(&request.rule)), response, outcome)
             }
             Admission::Bypassed(bypassed) => {
                 sample = self.sampling.bypassed(&url, &bypassed, lot);
@@ -175,7 +175,7 @@ impl Pipeline {
     }
 
     /// Phases 2 to 5, which find what the response is made of.
-    async fn find(&self, request: &CacheRequest, checked: Checked) -> Sourced {
+    async fn find(&self, request: &Arc<CacheRequest>, checked: Checked) -> Sourced {
         let usable = if checked == Checked::Nothing { lookup::at_once(&self.store, request) } else { None };
         let sourced = match usable {
             Some(usable) => usable.into(),
@@ -186,21 +186,21 @@ impl Pipeline {
         sourced
     }
 
-    async fn find_by_waiting(&self, request: &CacheRequest, checked: Checked) -> Sourced {
+    async fn find_by_waiting(&self, request: &Arc<CacheRequest>, checked: Checked) -> Sourced {
         // A page that keeps proving uncacheable needs no further look.
         if checked != Checked::MayBeShared
             && let Some(permit) = self.collapser.permit_if_uncacheable(request)
         {
             return self.collapser.fetch_with(request, Lookup::skipped(&self.store), permit).await;
         }
-        let mut lookup = Box::pin(Lookup::of(&self.store, request)).await;
+        let mut lookup = Lookup::of(&self.store, request).await;
         if let Some(sourced) = lookup.answer_without_fetch(request) {
             return sourced;
         }
         let sliced = if lookup.found.is_none() { self.slicer.answer(request).await } else { None };
         let mut sourced = match sliced {
             Some(sourced) => sourced,
-            None => boxed::future(|| self.collapser.fetch_or_wait(request, lookup)).await,
+            None => self.collapser.fetch_or_wait(request, lookup).await,
         };
         if request.may_fill() && request.message.headers.contains_key(RANGE) {
             Box::pin(self.slicer.after_fetch(request, &mut sourced)).await;

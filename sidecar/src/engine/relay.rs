@@ -34,7 +34,7 @@ pub struct Relay {
 /// A request, by why its response is not expected to be stored.
 enum Unstorable {
     Bypassed(Box<Bypassed>),
-    Unshared(Box<CacheRequest>, Solo),
+    Unshared(Arc<CacheRequest>, Solo),
 }
 
 impl Pipeline {
@@ -55,7 +55,7 @@ impl Pipeline {
                     admitted.checked = Checked::MayBeShared;
                     return Err(admitted);
                 };
-                request.restore_withheld();
+                Arc::make_mut(&mut request).restore_withheld();
                 Unstorable::Unshared(request, Solo { permit, ticket: self.store.ticket(), requested: clock::now() })
             }
         };
@@ -95,7 +95,7 @@ impl Pipeline {
                 self.refresher.follow_up(&request, &sourced);
                 let outcome = sourced.outcome;
                 let response = self.delivery.deliver(&request, sourced);
-                (Some(request.rule), response, outcome)
+                (Some(Arc::clone(&request.rule)), response, outcome)
             }
         };
         self.report(rule.as_deref(), &url, outcome, response.status(), began);

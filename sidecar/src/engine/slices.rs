@@ -228,7 +228,7 @@ impl Slicer {
         let mut lookup = Lookup::of(&self.store, slice).await;
         let sourced = match lookup.answer_without_fetch(slice) {
             Some(sourced) => sourced,
-            None => self.collapser.fetch_or_wait(slice, lookup).await,
+            None => self.collapser.fetch_or_wait(&Arc::new(slice.clone()), lookup).await,
         };
         self.refresher.follow_up(slice, &sourced);
         sourced

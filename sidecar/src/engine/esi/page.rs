@@ -185,7 +185,7 @@ fn is_whole(request: &request::Parts, source: &Source) -> bool {
 fn for_whole_page(admission: &Admission) -> Admission {
     let mut whole = admission.clone();
     let message = match &mut whole {
-        Admission::Cacheable(request) => &mut request.message,
+        Admission::Cacheable(request) => &mut Arc::make_mut(request).message,
         Admission::Bypassed(bypassed) => &mut bypassed.message,
     };
     message.method = Method::GET;

@@ -68,7 +68,7 @@ impl Refresher {
             && request.is_typical()
             && self.shareable.is_shareable(request.page_id()) == Some(true)
         {
-            self.behind(request, async |refresher, request| refresher.fill(&request).await);
+            self.behind(request, async |refresher, request| refresher.fill(&Arc::new(request)).await);
         }
     }
 
@@ -115,7 +115,7 @@ impl Refresher {
     }
 
     /// Makes the clean fetch of a page, unless another request has made it or is making it.
-    async fn fill(&self, request: &CacheRequest) {
+    async fn fill(&self, request: &Arc<CacheRequest>) {
         let began = Instant::now();
         let lookup = Lookup::of(&self.store, request).await;
         // The lookup passes over a stored redirect that this request may not have, but that too is the page's clean form.

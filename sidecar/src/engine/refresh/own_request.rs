@@ -41,7 +41,7 @@ pub fn own_request(routes: &Routes, job: &Job, recipe: &Recipe) -> Result<CacheR
 
     let refreshing = Refreshing { cause: job.cause, recipe: recipe.clone(), dimension: job.dimension };
     match admit(routes, &url, message, false, Role::Refresh(Arc::new(refreshing))) {
-        Admission::Cacheable(request) => Ok(*request),
+        Admission::Cacheable(request) => Ok(Arc::unwrap_or_clone(request)),
         Admission::Bypassed(_) => Err(uncached()),
     }
 }
