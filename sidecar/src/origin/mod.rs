@@ -191,7 +191,6 @@ impl Origin {
         relay: impl Fn(&RawHead) -> Option<R>,
     ) -> Result<Received<R>, OriginError> {
         let _measured = self.load.begin(caller.is_some());
-        self.load.join_batch().await;
         let finish = |link| Box::pin(self.finish_with_hyper(to, link, head, caller)).map_ok(Received::Parsed);
         let mut link = match self.pool.take_idle_plain(to) {
             Some(link) => link,
@@ -201,7 +200,6 @@ impl Origin {
             },
         };
         let exchanged = link.exchange(head, self.timeouts.header, relay).await;
-        self.load.join_batch().await;
         match exchanged {
             Exchanged::Head(PlainHead::Parsed(mut response)) => {
                 ensure_date(response.headers_mut());

@@ -131,6 +131,7 @@ async fn answer_next(
     {
         observed.ensure_span(&request, visitor);
     }
+    proxy.pipeline.load().join_batch().await;
     let answered = match proxy.pipeline.relay_for(admitted) {
         Ok(relay) => boxed::future(|| direct::relay(&mut socket, relay, observed, visitor, proxy)).await?,
         Err(admitted) => boxed::future(|| direct::answer(&mut socket, admitted, observed, visitor, proxy)).await?,

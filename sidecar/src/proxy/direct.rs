@@ -57,7 +57,7 @@ pub async fn relay(
             if let Some(observed) = observed {
                 body = observed.follow_relayed(&head, body);
             }
-            // The request is still in step with its batch, since little has been done after the read.
+            // Little has been done since the read, so joining a batch would cost more than it saves.
             writing::response(socket, head.lines, body, head.body_length).await.map(|()| Answered::Whole)
         }
         Received::Parsed(mut response) => {
