@@ -6,14 +6,18 @@ import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from load import Load, load
+from load import Cost, Turns, load, load_in_turns
 from servers import CACHES, SIZES, Server, Settings, pannier, running
 
 Row = tuple[str, dict[str, float]]
 CPU = "CPU µs per request"
-SECONDS, ROUNDS = 1, 9
+ROUNDS = 9
+SHORT_TURNS = Turns(count=10, seconds=0.1, draining_seconds=0.005)
 # The rounds of the Zipf case and of the cold fill are longer, and so fewer.
-LONG_SECONDS, LONG_ROUNDS = 4, 5
+LONG_ROUNDS = 5
+ZIPF_SECONDS = 4
+# A cache writes to its disk some time after it has answered.
+FILL_TURNS = Turns(count=8, seconds=0.5, draining_seconds=0.25)
 # Multiplying by this, modulo 2^32, gives each number below 2^21 a place of its own far from its neighbours'.
 SCATTER = 2654435761
 BROWSER = {
@@ -57,14 +61,6 @@ class Bench:
         with contextlib.ExitStack() as stack:
             yield {name: stack.enter_context(running(CACHES[name], self.origin.port, settings)) for name in self.names}
 
-    def in_turn(self, settings: Settings, measure: Callable[[Server], dict[str, float]], rounds: int) -> Iterator[Row]:
-        """With one new cache running at a time."""
-        figures: dict[str, list[dict[str, float]]] = {name: [] for name in self.names}
-        for name in self.names * rounds:
-            with running(CACHES[name], self.origin.port, settings) as cache:
-                figures[name].append(measure(cache))
-        yield from medians(figures)
-
     def fetches(self) -> int:
         return int(self.origin.ask("/n")[1].split()[9])
 
@@ -72,16 +68,19 @@ class Bench:
 def take_turns(
     caches: dict[str, Server], title: str, page: str, headers: dict[str, str], is_right: Callable[[bytes], bool]
 ) -> Iterator[Row]:
-    """Loads one cache after another, round after round. Each figure is the median of a cache's rounds."""
-    runs: dict[str, list[Load]] = {name: [] for name in caches}
+    """In each round the caches take short turns. Each figure is the median of a cache's rounds."""
+    rounds: list[dict[str, Cost]] = []
     options = [f"-H{name}: {value}" for name, value in headers.items()]
     for _ in range(ROUNDS):
         for name, cache in caches.items():
             if not all(is_right(cache.ask(f"/{page}", headers=headers)[1]) for _ in range(3)):
                 raise SystemExit(f"{name} gave a wrong /{page}")
-            runs[name].append(load(cache, f"/{page}", SECONDS, *options, connections=8 if page == "8m" else 64))
-    yield f"{title}: {CPU}", {name: statistics.median(run.cpu_us for run in own) for name, own in runs.items()}
-    yield f"{title}: requests a second", {name: statistics.median(run.rps for run in own) for name, own in runs.items()}
+        rounds.append(load_in_turns(caches, f"/{page}", SHORT_TURNS, *options, connections=8 if page == "8m" else 64))
+    yield f"{title}: {CPU}", {name: statistics.median(costs[name].cpu_us for costs in rounds) for name in caches}
+    yield (
+        f"{title}: requests a second",
+        {name: statistics.median(costs[name].rps for costs in rounds) for name in caches},
+    )
 
 
 def compare(caches: dict[str, Server], title: str, page: str, headers: dict[str, str] | None = None) -> Iterator[Row]:
@@ -161,7 +160,7 @@ def zipf(bench: Bench) -> Iterator[Row]:
 
     def measure(cache: Server, seed: int) -> dict[str, float]:
         target, before = f"'/16k/' .. {scattered('math.floor(20481 ^ math.random())')}", bench.fetches()
-        run = load(cache, target, LONG_SECONDS, seed=seed)
+        run = load(cache, target, ZIPF_SECONDS, seed=seed)
         return {
             f"Zipf: {CPU}": run.cpu_us,
             "Zipf: requests a second": run.rps,
@@ -178,29 +177,33 @@ def zipf(bench: Bench) -> Iterator[Row]:
 
 
 def cold(bench: Bench) -> Iterator[Row]:
-    def measure(cache: Server) -> dict[str, float]:
-        run, before = load(cache, f"'/1k/' .. {scattered('n')}", LONG_SECONDS), bench.fetches()
-        sample = range(2, run.requests, run.requests // 200)
+    def figures(cache: Server, cost: Cost) -> dict[str, float]:
+        sample, before = range(2, cost.requests, cost.requests // 200), bench.fetches()
         for number in sample:
             cache.ask(f"/1k/{page_name(number)}")
         return {
-            f"Cold fill of 1 KiB pages: {CPU}": run.cpu_us,
-            "Cold fill: requests a second": run.rps,
+            f"Cold fill of 1 KiB pages: {CPU}": cost.cpu_us,
+            "Cold fill: requests a second": cost.rps,
             "Cold fill: still stored, %": 100 - 100 * (bench.fetches() - before - 1) / len(sample),
         }
 
-    yield from bench.in_turn(Settings(disk_gib=2), measure, rounds=LONG_ROUNDS)
+    rounds: dict[str, list[dict[str, float]]] = {name: [] for name in bench.names}
+    for _ in range(LONG_ROUNDS):
+        with bench.caches(Settings(disk_gib=2)) as caches:
+            for name, cost in load_in_turns(caches, f"'/1k/' .. {scattered('n')}", FILL_TURNS).items():
+                rounds[name].append(figures(caches[name], cost))
+    yield from medians(rounds)
 
 
 def idle(bench: Bench) -> Iterator[Row]:
-    def measure(cache: Server) -> dict[str, float]:
-        before = cache.memory_mib()
-        with contextlib.ExitStack() as stack:
+    def growth(name: str) -> float:
+        with running(CACHES[name], bench.origin.port, Settings()) as cache, contextlib.ExitStack() as stack:
+            before = cache.memory_mib()
             for _ in range(10_000):
                 client, answer = stack.enter_context(socket.create_connection(("127.0.0.1", cache.port))), b""
                 client.sendall(f"GET /1k HTTP/1.1\r\nHost: 127.0.0.1:{cache.port}\r\n\r\n".encode())
                 while len(answer.partition(b"\r\n\r\n")[2]) < 1024 and (more := client.recv(4096)):
                     answer += more
-            return {"10,000 idle connections: more PSS, MiB": cache.memory_mib() - before}
+            return cache.memory_mib() - before
 
-    yield from bench.in_turn(Settings(), measure, rounds=1)
+    yield "10,000 idle connections: more PSS, MiB", {name: growth(name) for name in bench.names}
