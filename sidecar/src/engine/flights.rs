@@ -174,11 +174,7 @@ impl FetchPermit {
             self.flights.set_unshared(id, is_unshared);
         }
         if let Some(waiters) = &self.waiters {
-            // Nearly always no one waits, and a later request reads the result without being woken.
-            waiters.send_if_modified(|announced| {
-                *announced = Some(result);
-                has_waiters(waiters)
-            });
+            waiters.send_replace(Some(result));
         }
     }
 
@@ -190,13 +186,9 @@ impl FetchPermit {
     /// Returns a function that says whether any request waits for this fetch. It does not keep the flight open.
     pub fn awaited(&self) -> impl Fn() -> bool + use<> {
         let waiters = self.waiters.as_ref().map(Arc::downgrade);
-        move || waiters.as_ref().and_then(Weak::upgrade).is_some_and(|waiters| has_waiters(&waiters))
+        // The table of flights holds one receiver of its own.
+        move || waiters.as_ref().and_then(Weak::upgrade).is_some_and(|waiters| waiters.receiver_count() > 1)
     }
-}
-
-/// Whether the flight has any receiver besides the one in the table of flights.
-fn has_waiters(flight: &watch::Sender<Option<FetchResult>>) -> bool {
-    flight.receiver_count() > 1
 }
 
 impl Drop for FetchPermit {
@@ -212,6 +204,8 @@ impl Drop for FetchPermit {
 
 #[cfg(test)]
 mod tests {
+    use futures_util::FutureExt;
+
     use super::*;
     use crate::engine::fixtures::{cacheable, routes, store, visitor};
 
@@ -240,6 +234,18 @@ mod tests {
         let _successor = flights.board(id.clone(), ticket, |_| false);
         drop(replaced);
         assert!(matches!(flights.board(id, ticket, |_| true), Boarding::Waits(_)));
+    }
+
+    #[tokio::test]
+    async fn the_only_waiter_of_a_flight_that_was_replaced_gets_its_result() {
+        let (flights, id, ticket) = table().await;
+        let Boarding::Leads(mut permit) = flights.board(id.clone(), ticket, |_| true) else { panic!("no one led") };
+        let Boarding::Waits(mut flight) = flights.board(id.clone(), ticket, |_| true) else { panic!("two led") };
+        let mut result = Box::pin(flight.result());
+        assert!(result.as_mut().now_or_never().is_none());
+        let _successor = flights.board(id, ticket, |_| false);
+        permit.announce(FetchResult::Unshared);
+        assert!(matches!(result.now_or_never(), Some(Some(FetchResult::Unshared))));
     }
 
     #[tokio::test]
