@@ -129,9 +129,7 @@ impl Directives {
             b"only-if-cached" => self.only_if_cached = true,
             other => self.set_prohibitions(other),
         }
-        if let Some(run_on) = argument.filter(|argument| !argument.iter().all(u8::is_ascii_digit))
-            && run_on.first().is_some_and(u8::is_ascii_digit)
-        {
+        if let Some(run_on) = argument.filter(|argument| argument.first().is_some_and(u8::is_ascii_digit)) {
             self.set_prohibitions(run_on);
         }
     }
