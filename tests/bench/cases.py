@@ -69,18 +69,16 @@ def take_turns(
     caches: dict[str, Server], title: str, page: str, headers: dict[str, str], is_right: Callable[[bytes], bool]
 ) -> Iterator[Row]:
     """In each round the caches take short turns. Each figure is the median of a cache's rounds."""
-    rounds: list[dict[str, Cost]] = []
+    rounds: dict[str, list[dict[str, float]]] = {name: [] for name in caches}
     options = [f"-H{name}: {value}" for name, value in headers.items()]
     for _ in range(ROUNDS):
         for name, cache in caches.items():
             if not all(is_right(cache.ask(f"/{page}", headers=headers)[1]) for _ in range(3)):
                 raise SystemExit(f"{name} gave a wrong /{page}")
-        rounds.append(load_in_turns(caches, f"/{page}", SHORT_TURNS, *options, connections=8 if page == "8m" else 64))
-    yield f"{title}: {CPU}", {name: statistics.median(costs[name].cpu_us for costs in rounds) for name in caches}
-    yield (
-        f"{title}: requests a second",
-        {name: statistics.median(costs[name].rps for costs in rounds) for name in caches},
-    )
+        costs = load_in_turns(caches, f"/{page}", SHORT_TURNS, *options, connections=8 if page == "8m" else 64)
+        for name, cost in costs.items():
+            rounds[name].append({f"{title}: {CPU}": cost.cpu_us, f"{title}: requests a second": cost.rps})
+    yield from medians(rounds)
 
 
 def compare(caches: dict[str, Server], title: str, page: str, headers: dict[str, str] | None = None) -> Iterator[Row]:
