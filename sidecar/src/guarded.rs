@@ -77,11 +77,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Guarded<S> {
 
     fn poll_write_vectored(mut self: Pin<&mut Self>, cx: &mut Context, data: &[IoSlice]) -> Poll<io::Result<usize>> {
         self.has_written = true;
-        // On a socket, the system call for one slice is the cheaper one.
-        let written = match data {
-            [only] => Pin::new(&mut self.stream).poll_write(cx, only),
-            several => Pin::new(&mut self.stream).poll_write_vectored(cx, several),
-        };
+        let written = Pin::new(&mut self.stream).poll_write_vectored(cx, data);
         self.stall.watch(cx, written)
     }
 

@@ -30,6 +30,7 @@ pub mod state_file;
 pub mod store;
 pub mod sync;
 mod takeover;
+mod tcp;
 pub mod transfer_coding;
 pub mod warmup;
 pub mod zero_copy;

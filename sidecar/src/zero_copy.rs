@@ -104,6 +104,9 @@ fn locate(data: &[u8]) -> Option<(Arc<File>, u64)> {
 /// Short slices are joined first, since copying them costs less than the kernel's handling of a list.
 fn send(stream: &TcpStream, slices: &[IoSlice], flags: SendFlags) -> rustix::io::Result<usize> {
     let flags = flags | SendFlags::NOSIGNAL;
+    if let [only] = slices {
+        return rustix::net::send(stream, only, flags);
+    }
     if slices.iter().map(|slice| slice.len()).sum::<usize>() > MAX_JOINED {
         return rustix::net::sendmsg(stream, slices, &mut SendAncillaryBuffer::default(), flags);
     }

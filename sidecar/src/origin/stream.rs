@@ -14,11 +14,11 @@ use http::Uri;
 use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf, Take};
-use tokio::net::TcpStream;
 use tower_service::Service;
 
 use crate::descriptors::Descriptor;
 use crate::guarded::Guarded;
+use crate::tcp::Tcp;
 
 const MAX_READ: u64 = 63 << 10;
 
@@ -41,13 +41,13 @@ impl Service<Uri> for Dialer {
         let Self { mut tcp, idle } = self.clone();
         Box::pin(async move {
             let descriptor = Descriptor::for_application().await?;
-            let stream = Guarded::new(tcp.call(uri).await?.into_inner(), descriptor, idle);
+            let stream = Guarded::new(Tcp(tcp.call(uri).await?.into_inner()), descriptor, idle);
             Ok(TokioIo::new(Stream(stream.take(0))))
         })
     }
 }
 
-pub struct Stream(Take<Guarded<TcpStream>>);
+pub struct Stream(Take<Guarded<Tcp>>);
 
 impl Connection for Stream {
     fn connected(&self) -> Connected {

@@ -16,6 +16,7 @@ use super::{Proxy, Visitor, connection};
 use crate::descriptors::Descriptor;
 use crate::memory::{self, Claim};
 use crate::overload::Exhausted;
+use crate::tcp::Tcp;
 
 /// How long requests under way get to finish on shutdown.
 const DRAIN: Duration = Duration::from_secs(20);
@@ -43,7 +44,7 @@ pub async fn serve(listener: TcpListener, proxy: Arc<Proxy>, max_connections: u3
             let is_tls = proxy.certificate.is_some();
             match find_place(&places, is_tls) {
                 Ok(place) if is_tls => drop(tokio::spawn(serve_tls(stream, peer, place, Arc::clone(&proxy)))),
-                Ok(place) => start(Transport::Plain(stream), peer, place, Arc::clone(&proxy)),
+                Ok(place) => start(Transport::Plain(Tcp(stream)), peer, place, Arc::clone(&proxy)),
                 // A 503 would need a handshake, which takes what has run out. So the connection is only closed.
                 Err(exhausted) if is_tls => exhausted.note_refusal(),
                 Err(exhausted) => refuse(stream, exhausted, &refusing),

@@ -12,7 +12,8 @@ use tokio::time::timeout;
 use tokio_rustls::server::TlsStream;
 
 use crate::config::Certificate;
-use crate::{refusal, zero_copy};
+use crate::refusal;
+use crate::tcp::Tcp;
 
 /// How much encrypted data may wait in a connection for a slow client.
 const SEND_BUFFER: usize = 32 << 10;
@@ -23,7 +24,7 @@ const NOT_TLS: &str = "this port speaks TLS; use https://";
 
 /// The TLS state is boxed, so that a plain connection does not pay for its size.
 pub enum Transport {
-    Plain(TcpStream),
+    Plain(Tcp),
     Tls(Box<TlsStream<TcpStream>>),
 }
 
@@ -49,7 +50,7 @@ impl Transport {
 
     pub fn tcp(&self) -> &TcpStream {
         match self {
-            Self::Plain(stream) => stream,
+            Self::Plain(Tcp(stream)) => stream,
             Self::Tls(stream) => stream.get_ref().0,
         }
     }
@@ -71,7 +72,7 @@ impl Transport {
     /// Sends as much of `data` as the kernel takes at once, on a connection that is about to be closed.
     pub fn try_write(&mut self, data: &[u8]) -> io::Result<()> {
         match self {
-            Self::Plain(stream) => stream.try_write(data).map(drop),
+            Self::Plain(Tcp(stream)) => stream.try_write(data).map(drop),
             Self::Tls(stream) => {
                 let (tcp, tls) = stream.get_mut();
                 let mut records = Vec::new();
@@ -113,7 +114,7 @@ impl AsyncWrite for Transport {
 
     fn poll_write_vectored(self: Pin<&mut Self>, cx: &mut Context, data: &[IoSlice]) -> Poll<io::Result<usize>> {
         match self.get_mut() {
-            Self::Plain(stream) => zero_copy::poll_write(stream, cx, data),
+            Self::Plain(stream) => Pin::new(stream).poll_write_vectored(cx, data),
             Self::Tls(stream) => Pin::new(stream).poll_write_vectored(cx, data),
         }
     }
