@@ -88,6 +88,9 @@ impl Flight {
     }
 }
 
+/// Reaches the requests that wait for a fetch. Each of those has one receiver, and nothing else has any.
+type Waiters = Arc<watch::Sender<Option<FetchResult>>>;
+
 /// Whether a request leads a new flight, or waits for one that is under way.
 pub enum Boarding {
     Leads(FetchPermit),
@@ -95,7 +98,8 @@ pub enum Boarding {
 }
 
 pub struct Flights {
-    open: Mutex<HashMap<FlightId, Flight, KeyHasher>>,
+    /// Each open flight, with its [ticket](Flight::ticket).
+    open: Mutex<HashMap<FlightId, (Ticket, Waiters), KeyHasher>>,
     /// The hashes of the ids whose last fetch was unshared.
     unshared: Unshared,
     hasher: KeyHasher,
@@ -122,13 +126,14 @@ impl Flights {
     /// Joins the flight with this id if there is one that `suits`, and otherwise opens a new one in its place.
     pub fn board(self: &Arc<Self>, id: FlightId, ticket: Ticket, suits: impl Fn(&Flight) -> bool) -> Boarding {
         let mut open = self.open.lock();
-        if let Some(flight) = open.get(&id).filter(|flight| suits(flight)) {
-            return Boarding::Waits(flight.clone());
+        let under_way = open.get(&id).map(|(ticket, waiters)| Flight { ticket: *ticket, result: waiters.subscribe() });
+        if let Some(flight) = under_way.filter(suits) {
+            return Boarding::Waits(flight);
         }
-        let (sender, result) = watch::channel(None);
-        open.insert(id.clone(), Flight { ticket, result });
+        let waiters = Waiters::default();
+        open.insert(id.clone(), (ticket, Arc::clone(&waiters)));
         let mut permit = self.solo(Some(id));
-        permit.waiters = Some(Arc::new(sender));
+        permit.waiters = Some(waiters);
         Boarding::Leads(permit)
     }
 
@@ -158,8 +163,8 @@ pub struct Solo {
 pub struct FetchPermit {
     flights: Arc<Flights>,
     id: Option<FlightId>,
-    /// Reaches the requests that wait. A solo fetch has none.
-    waiters: Option<Arc<watch::Sender<Option<FetchResult>>>>,
+    /// A solo fetch has none.
+    waiters: Option<Waiters>,
     /// Whether the table has the id as unshared already, which spares a passed request a second look at the table.
     is_known_unshared: bool,
 }
@@ -186,8 +191,7 @@ impl FetchPermit {
     /// Returns a function that says whether any request waits for this fetch. It does not keep the flight open.
     pub fn awaited(&self) -> impl Fn() -> bool + use<> {
         let waiters = self.waiters.as_ref().map(Arc::downgrade);
-        // The table of flights holds one receiver of its own.
-        move || waiters.as_ref().and_then(Weak::upgrade).is_some_and(|waiters| waiters.receiver_count() > 1)
+        move || waiters.as_ref().and_then(Weak::upgrade).is_some_and(|waiters| waiters.receiver_count() > 0)
     }
 }
 
@@ -196,7 +200,7 @@ impl Drop for FetchPermit {
         let (Some(id), Some(waiters)) = (&self.id, &self.waiters) else { return };
         let mut open = self.flights.open.lock();
         // A later flight may have taken this one's place, after a purge.
-        if open.get(id).is_some_and(|flight| flight.result.same_channel(&waiters.subscribe())) {
+        if open.get(id).is_some_and(|(_, listed)| Arc::ptr_eq(listed, waiters)) {
             open.remove(id);
         }
     }
@@ -237,13 +241,14 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn the_only_waiter_of_a_flight_that_was_replaced_gets_its_result() {
+    async fn the_only_waiter_of_a_flight_that_was_replaced_is_counted_and_gets_its_result() {
         let (flights, id, ticket) = table().await;
         let Boarding::Leads(mut permit) = flights.board(id.clone(), ticket, |_| true) else { panic!("no one led") };
         let Boarding::Waits(mut flight) = flights.board(id.clone(), ticket, |_| true) else { panic!("two led") };
         let mut result = Box::pin(flight.result());
         assert!(result.as_mut().now_or_never().is_none());
         let _successor = flights.board(id, ticket, |_| false);
+        assert!(permit.awaited()());
         permit.announce(FetchResult::Unshared);
         assert!(matches!(result.now_or_never(), Some(Some(FetchResult::Unshared))));
     }
