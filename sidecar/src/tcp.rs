@@ -68,3 +68,31 @@ impl AsyncWrite for Tcp {
         Pin::new(&mut self.0).poll_shutdown(cx)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    /// The kernel reports readiness once for all of this, so the reader must not wait for more after any of its reads.
+    #[tokio::test]
+    async fn what_has_arrived_is_read_past_a_full_buffer_and_a_close_is_seen_after_a_short_read() {
+        for is_closed in [false, true] {
+            let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+            let mut writer = Tcp(TcpStream::connect(listener.local_addr().unwrap()).await.unwrap());
+            writer.write_all(b"abcdef").await.unwrap();
+            if is_closed {
+                writer.shutdown().await.unwrap();
+            }
+            let (mut reader, mut buffer) = (Tcp(listener.accept().await.unwrap().0), [0; 4]);
+            let reads = [&b"abcd"[..], b"ef"].into_iter().chain(is_closed.then_some(&b""[..]));
+            for expected in reads {
+                let read = tokio::time::timeout(std::time::Duration::from_secs(30), reader.read(&mut buffer));
+                let count = read.await.expect("the read never ended").unwrap();
+                assert_eq!(&buffer[..count], expected);
+            }
+        }
+    }
+}
