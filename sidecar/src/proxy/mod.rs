@@ -6,6 +6,7 @@ mod direct;
 mod glance;
 #[cfg(any(test, fuzzing))]
 pub mod glance_check;
+mod handover;
 mod http2;
 mod observed;
 pub mod server;

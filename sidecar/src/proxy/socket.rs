@@ -108,7 +108,19 @@ impl Socket {
         Poll::Ready(Ok(read.filled().len()))
     }
 
-    /// Reads ahead to learn that, but not past the start of the next request.
+    /// Makes `bytes` the first of what is unread.
+    pub fn put_back(&mut self, bytes: Bytes) {
+        if !bytes.is_empty() {
+            self.unread = if self.unread.is_empty() { bytes } else { [&bytes[..], &self.unread].concat().into() };
+        }
+    }
+
+    /// Whether there are interim responses to write.
+    pub fn has_interim(&self) -> bool {
+        self.caller.interim().is_some()
+    }
+
+    /// Resolves when the client has closed. It reads ahead to learn that, but not past the start of the next request.
     pub fn poll_closed(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
         let has_closed = self.unread.is_empty() && ready!(self.poll_fill(cx))? == 0;
         if has_closed { Poll::Ready(Ok(())) } else { Poll::Pending }

@@ -4,13 +4,13 @@ use std::future::poll_fn;
 use std::io::{IoSlice, Write};
 use std::mem::take;
 use std::pin::{Pin, pin};
-use std::task::Poll;
+use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http_body_util::BodyExt;
 use hyper::body::Frame;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncWrite, AsyncWriteExt};
 
 use super::socket::Socket;
 use crate::body::Body;
@@ -20,7 +20,9 @@ const MAX_JOINED: usize = 16 << 10;
 
 /// Writes a response whose `head` lacks only its last lines. A body of unknown `length` is sent in chunks.
 pub async fn response(socket: &mut Socket, mut head: Vec<u8>, body: Body, length: Option<u64>) -> Option<()> {
-    poll_fn(|cx| socket.poll_interim(cx)).await.ok()?;
+    if socket.has_interim() {
+        poll_fn(|cx| socket.poll_interim(cx)).await.ok()?;
+    }
     if let Some(length) = length {
         head.extend_from_slice(b"\r\n");
         return counted_body(socket, head, body, length).await;
@@ -77,11 +79,27 @@ pub async fn unless_closed<T>(socket: &mut Socket, mut work: Pin<&mut impl Futur
     .await
 }
 
+/// Makes one attempt to send `parts` without waiting. If that does not finish, the error says how many bytes were written,
+/// and [`bytes_after`] must follow. That function also meets any fault that this attempt has met.
+pub fn at_once<const N: usize>(socket: &mut Socket, parts: [&[u8]; N]) -> Result<(), usize> {
+    let cx = &mut Context::from_waker(Waker::noop());
+    let Poll::Ready(Ok(written)) = Pin::new(&mut *socket).poll_write_vectored(cx, &parts.map(IoSlice::new)) else {
+        return Err(0);
+    };
+    let is_all_written = written == parts.iter().map(|part| part.len()).sum::<usize>();
+    if is_all_written && matches!(socket.poll_sent(cx), Poll::Ready(Ok(()))) { Ok(()) } else { Err(written) }
+}
+
 /// Writes all of `parts`.
-pub async fn bytes<const N: usize>(socket: &mut Socket, parts: [&[u8]; N]) -> Option<()> {
+pub fn bytes<const N: usize>(socket: &mut Socket, parts: [&[u8]; N]) -> impl Future<Output = Option<()>> {
+    bytes_after(socket, parts, 0)
+}
+
+/// Writes what follows the first `written` bytes of `parts`.
+pub async fn bytes_after<const N: usize>(socket: &mut Socket, parts: [&[u8]; N], written: usize) -> Option<()> {
     let mut slices = parts.map(IoSlice::new);
     let mut rest = &mut slices[..];
-    IoSlice::advance_slices(&mut rest, 0);
+    IoSlice::advance_slices(&mut rest, written);
     while !rest.is_empty() {
         let count = socket.write_vectored(rest).await.ok()?;
         IoSlice::advance_slices(&mut rest, count);

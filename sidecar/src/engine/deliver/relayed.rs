@@ -33,8 +33,7 @@ impl RelayedHead {
         let mut has_date = false;
         for field in head.fields {
             let start = lines.len();
-            lines.extend_from_slice(field.name.as_bytes());
-            lines[start..].make_ascii_lowercase();
+            lines.extend(field.name.bytes().map(|byte| byte.to_ascii_lowercase()));
             match &lines[start..] {
                 b"date" => has_date = true,
                 name if needs_care(name) => return None,
