@@ -87,6 +87,8 @@ mod tests {
                 writer.shutdown().await.unwrap();
             }
             let (mut reader, mut buffer) = (Tcp(listener.accept().await.unwrap().0), [0; 4]);
+            // The runtime takes the kernel's report while this task yields.
+            tokio::task::yield_now().await;
             let reads = [&b"abcd"[..], b"ef"].into_iter().chain(is_closed.then_some(&b""[..]));
             for expected in reads {
                 let read = tokio::time::timeout(std::time::Duration::from_secs(30), reader.read(&mut buffer));
