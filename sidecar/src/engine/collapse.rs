@@ -142,10 +142,6 @@ impl Collapser {
     /// fresh is only for those who waited for it, so a later request leads a new flight.
     fn is_worth_joining(&self, request: &CacheRequest, flight: &Flight) -> bool {
         let result = flight.result_so_far();
-        // Such a flight is about to close. A request that it has just sent to look again would use up its rounds on it.
-        if matches!(result, Some(FetchResult::Promising)) {
-            return false;
-        }
         let is_too_old = |head: &Head| request.can_use_after_waiting(head) && !request.can_use(head);
         !result.as_ref().and_then(FetchResult::head).is_some_and(is_too_old) && self.is_current(request, flight)
     }

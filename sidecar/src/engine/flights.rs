@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 use std::hash::BuildHasher;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock};
 
 use http::{HeaderName, StatusCode};
 use parking_lot::Mutex;
@@ -89,7 +89,20 @@ impl Flight {
 }
 
 /// Reaches the requests that wait for a fetch. Each of those has one receiver, and nothing else has any.
-type Waiters = Arc<watch::Sender<Option<FetchResult>>>;
+///
+/// No request waits for most fetches, so the channel is made only when it is needed.
+#[derive(Default)]
+struct Waiters(OnceLock<watch::Sender<Option<FetchResult>>>);
+
+impl Waiters {
+    fn channel(&self) -> &watch::Sender<Option<FetchResult>> {
+        self.0.get_or_init(watch::Sender::default)
+    }
+
+    fn are_any(&self) -> bool {
+        self.0.get().is_some_and(|channel| channel.receiver_count() > 0)
+    }
+}
 
 /// Whether a request leads a new flight, or waits for one that is under way.
 pub enum Boarding {
@@ -99,7 +112,7 @@ pub enum Boarding {
 
 pub struct Flights {
     /// Each open flight, with its [ticket](Flight::ticket).
-    open: Mutex<HashMap<FlightId, (Ticket, Waiters), KeyHasher>>,
+    open: Mutex<HashMap<FlightId, (Ticket, Arc<Waiters>), KeyHasher>>,
     /// The hashes of the ids whose last fetch was unshared.
     unshared: Unshared,
     hasher: KeyHasher,
@@ -126,11 +139,13 @@ impl Flights {
     /// Joins the flight with this id if there is one that `suits`, and otherwise opens a new one in its place.
     pub fn board(self: &Arc<Self>, id: FlightId, ticket: Ticket, suits: impl Fn(&Flight) -> bool) -> Boarding {
         let mut open = self.open.lock();
-        let under_way = open.get(&id).map(|(ticket, waiters)| Flight { ticket: *ticket, result: waiters.subscribe() });
-        if let Some(flight) = under_way.filter(suits) {
-            return Boarding::Waits(flight);
+        if let Some((ticket, waiters)) = open.get(&id) {
+            let flight = Flight { ticket: *ticket, result: waiters.channel().subscribe() };
+            if suits(&flight) {
+                return Boarding::Waits(flight);
+            }
         }
-        let waiters = Waiters::default();
+        let waiters = Arc::new(Waiters::default());
         open.insert(id.clone(), (ticket, Arc::clone(&waiters)));
         let mut permit = self.solo(Some(id));
         permit.waiters = Some(waiters);
@@ -164,7 +179,7 @@ pub struct FetchPermit {
     flights: Arc<Flights>,
     id: Option<FlightId>,
     /// A solo fetch has none.
-    waiters: Option<Waiters>,
+    waiters: Option<Arc<Waiters>>,
     /// Whether the table has the id as unshared already, which spares a passed request a second look at the table.
     is_known_unshared: bool,
 }
@@ -172,37 +187,52 @@ pub struct FetchPermit {
 impl FetchPermit {
     /// Tells the waiting requests the result, and leaves the flight open for later ones.
     pub fn announce(&mut self, result: FetchResult) {
+        self.note_if_unshared(&result);
+        if let Some(waiters) = &self.waiters {
+            waiters.channel().send_replace(Some(result));
+        }
+    }
+
+    /// Closes the flight, and tells the waiting requests the result.
+    pub fn finish(mut self, result: FetchResult) {
+        self.note_if_unshared(&result);
+        // No request can join a closed flight, so none can miss the result.
+        if let Some(waiters) = self.close().filter(|waiters| waiters.are_any()) {
+            waiters.channel().send_replace(Some(result));
+        }
+    }
+
+    /// Returns a function that says whether any request waits for this fetch. It does not keep the flight open.
+    pub fn awaited(&self) -> impl Fn() -> bool + use<> {
+        let waiters = self.waiters.as_ref().map(Arc::downgrade).unwrap_or_default();
+        move || waiters.upgrade().is_some_and(|waiters| waiters.are_any())
+    }
+
+    /// Has the table remember whether the fetch was of use to other requests.
+    fn note_if_unshared(&mut self, result: &FetchResult) {
         let is_unshared = matches!(result, FetchResult::Unshared);
         let is_old_news = std::mem::take(&mut self.is_known_unshared) && is_unshared;
         let says_nothing_new = is_old_news || matches!(result, FetchResult::Failed(_));
         if let Some(id) = self.id.as_ref().filter(|_| !says_nothing_new) {
             self.flights.set_unshared(id, is_unshared);
         }
-        if let Some(waiters) = &self.waiters {
-            waiters.send_replace(Some(result));
+    }
+
+    /// Takes the flight out of the table, and returns its waiters. The result is `None` if there is no flight to close.
+    fn close(&mut self) -> Option<Arc<Waiters>> {
+        let (id, waiters) = (self.id.as_ref()?, self.waiters.take()?);
+        let mut open = self.flights.open.lock();
+        // A later flight may have taken this one's place, after a purge.
+        if open.get(id).is_some_and(|(_, listed)| Arc::ptr_eq(listed, &waiters)) {
+            open.remove(id);
         }
-    }
-
-    /// Tells the waiting requests the result, and closes the flight.
-    pub fn finish(mut self, result: FetchResult) {
-        self.announce(result);
-    }
-
-    /// Returns a function that says whether any request waits for this fetch. It does not keep the flight open.
-    pub fn awaited(&self) -> impl Fn() -> bool + use<> {
-        let waiters = self.waiters.as_ref().map(Arc::downgrade);
-        move || waiters.as_ref().and_then(Weak::upgrade).is_some_and(|waiters| waiters.receiver_count() > 0)
+        Some(waiters)
     }
 }
 
 impl Drop for FetchPermit {
     fn drop(&mut self) {
-        let (Some(id), Some(waiters)) = (&self.id, &self.waiters) else { return };
-        let mut open = self.flights.open.lock();
-        // A later flight may have taken this one's place, after a purge.
-        if open.get(id).is_some_and(|(_, listed)| Arc::ptr_eq(listed, waiters)) {
-            open.remove(id);
-        }
+        self.close();
     }
 }
 
@@ -251,6 +281,18 @@ mod tests {
         assert!(permit.awaited()());
         permit.announce(FetchResult::Unshared);
         assert!(matches!(result.now_or_never(), Some(Some(FetchResult::Unshared))));
+    }
+
+    #[tokio::test]
+    async fn a_request_that_joins_after_an_announcement_finds_it_and_then_gets_the_last_result() {
+        let (flights, id, ticket) = table().await;
+        let Boarding::Leads(mut permit) = flights.board(id.clone(), ticket, |_| true) else { panic!("no one led") };
+        permit.announce(FetchResult::Failed(None));
+        let Boarding::Waits(flight) = flights.board(id.clone(), ticket, |_| true) else { panic!("two led") };
+        assert!(matches!(flight.result_so_far(), Some(FetchResult::Failed(None))));
+        permit.finish(FetchResult::Unshared);
+        assert!(matches!(flight.result_so_far(), Some(FetchResult::Unshared)));
+        assert!(matches!(flights.board(id, ticket, |_| true), Boarding::Leads(_)));
     }
 
     #[tokio::test]
