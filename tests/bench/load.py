@@ -48,6 +48,8 @@ def begin(
 def end(wrk: subprocess.Popen[str]) -> tuple[int, float]:
     """The requests, and their p99 in milliseconds."""
     out = wrk.communicate()[0]
+    if wrk.returncode != 0:
+        raise SystemExit(f"wrk ended with status {wrk.returncode}: {out}")
     if "Non-2xx" in out or "Socket errors" in out:
         raise SystemExit(out)
     [requests], [(p99, unit)] = re.findall(r"(\d+) requests in", out), re.findall(r"99%\s+([\d.]+)(\w+)", out)
