@@ -55,7 +55,7 @@ impl NextRequest {
     /// A request with no body, whose `response` only hyper can write. Its `head` is put back for hyper to read.
     pub fn answered(socket: &mut Socket, head: Bytes, response: Response<Body>) -> Box<Self> {
         let lengths = Some((head.len() as u64, 0));
-        socket.put_back(head);
+        socket.put_back(&head);
         Box::new(Self { lengths, response: Some(response), verbatim: None })
     }
 }
@@ -119,7 +119,7 @@ pub async fn take_turn(socket: Socket, next: Box<NextRequest>, visitor: &Visitor
     if ended.is_none() && turn.is_over() {
         let parts = served.into_parts()?;
         let mut socket = parts.io.into_inner().socket;
-        socket.put_back(parts.read_buf);
+        socket.put_back(&parts.read_buf);
         return Some(socket);
     }
     if ended.is_none() {

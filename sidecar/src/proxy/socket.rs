@@ -108,10 +108,10 @@ impl Socket {
         Poll::Ready(Ok(read.filled().len()))
     }
 
-    /// Makes `bytes` the first of what is unread.
-    pub fn put_back(&mut self, bytes: Bytes) {
+    /// Makes `bytes` the first of what is unread. They are copied, so that they do not keep a larger buffer alive.
+    pub fn put_back(&mut self, bytes: &[u8]) {
         if !bytes.is_empty() {
-            self.unread = if self.unread.is_empty() { bytes } else { [&bytes[..], &self.unread].concat().into() };
+            self.unread = [bytes, &self.unread].concat().into();
         }
     }
 
