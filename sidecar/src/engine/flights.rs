@@ -70,7 +70,6 @@ impl FetchResult {
 }
 
 /// A waiting request's view of a fetch.
-#[derive(Clone)]
 pub struct Flight {
     /// Marks the last purge before the fetch began.
     pub ticket: Ticket,
