@@ -1,22 +1,14 @@
-//! Sends large bodies from RAM without copying them.
-//!
-//! Such a body lives in a sealed memory file, and is mapped so that it is ordinary bytes to everything else. A write
-//! recognises a part of one by its address, and has the kernel send the file's pages.
+//! Bodies in sealed memory files, and the table that finds such a file by an address in its mapping.
 
-use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, IoSlice, Write};
-use std::os::fd::AsRawFd;
+use std::io::Write;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
 
 use memmap2::{Mmap, MmapOptions};
 use parking_lot::RwLock;
 use rustix::fs::{MemfdFlags, SealFlags};
-use rustix::net::{SendAncillaryBuffer, SendFlags};
-use tokio::io::Interest;
-use tokio::net::TcpStream;
 
 use crate::descriptors::{self, Descriptor};
 use crate::memory::OutsideHeap;
@@ -26,13 +18,6 @@ const MIN_SIZE: usize = 32 << 10;
 pub const HUGE_PAGE: usize = 2 << 20;
 /// Each takes a descriptor, and connections need those more.
 pub const MAX_FILES: u64 = 8192;
-
-/// The most bytes that are joined for one write.
-const MAX_JOINED: usize = 4 << 10;
-
-thread_local! {
-    static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-}
 
 /// By the address of the mapping, with its length.
 static FILES: RwLock<BTreeMap<usize, (usize, Arc<File>)>> = RwLock::new(BTreeMap::new());
@@ -94,47 +79,35 @@ impl Drop for Mapped {
     }
 }
 
-/// The file that `data` is a part of, and where it starts there.
-fn locate(data: &[u8]) -> Option<(Arc<File>, u64)> {
-    let (address, files) = (data.as_ptr().addr(), (data.len() >= MIN_SIZE).then(|| FILES.read())?);
-    let (start, (length, file)) = files.range(..=address).next_back()?;
-    (address + data.len() <= start + length).then(|| (Arc::clone(file), (address - start) as u64))
+/// Some bytes of a [`Mapped`] body, with their place in its file. Nothing can ever change the pages that hold them.
+pub(super) struct Part<'a> {
+    bytes: &'a [u8],
+    file: Arc<File>,
+    offset: u64,
+    /// Whether the body is long enough to have huge pages.
+    pub may_have_huge_pages: bool,
 }
 
-/// Short slices are joined first, since copying them costs less than the kernel's handling of a list.
-fn send(stream: &TcpStream, slices: &[IoSlice], flags: SendFlags) -> rustix::io::Result<usize> {
-    let flags = flags | SendFlags::NOSIGNAL;
-    if let [only] = slices {
-        return rustix::net::send(stream, only, flags);
+impl<'a> Part<'a> {
+    /// `None` if `bytes` are in no memory file, or are so few that they are better copied.
+    pub fn locate(bytes: &'a [u8]) -> Option<Self> {
+        let (address, files) = (bytes.as_ptr().addr(), (bytes.len() >= MIN_SIZE).then(|| FILES.read())?);
+        let (start, (length, file)) = files.range(..=address).next_back()?;
+        (address + bytes.len() <= start + length).then(|| Self {
+            bytes,
+            file: Arc::clone(file),
+            offset: (address - start) as u64,
+            may_have_huge_pages: *length >= HUGE_PAGE,
+        })
     }
-    if slices.iter().map(|slice| slice.len()).sum::<usize>() > MAX_JOINED {
-        return rustix::net::sendmsg(stream, slices, &mut SendAncillaryBuffer::default(), flags);
-    }
-    JOINED.with_borrow_mut(|joined| {
-        joined.clear();
-        slices.iter().for_each(|slice| joined.extend_from_slice(slice));
-        rustix::net::send(stream, joined, flags)
-    })
-}
 
-/// Writes some of `slices`, as a vectored write would.
-pub fn poll_write(stream: &TcpStream, cx: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
-    let mapped = slices.iter().enumerate().find_map(|(index, slice)| Some((index, locate(slice)?)));
-    let write = || match &mapped {
-        None => send(stream, slices, SendFlags::empty()),
-        Some((index, _)) if slices[..*index].iter().any(|slice| !slice.is_empty()) => {
-            send(stream, &slices[..*index], SendFlags::MORE)
-        }
-        Some((index, (file, offset))) => {
-            rustix::fs::sendfile(stream, file, Some(&mut { *offset }), slices[*index].len())
-        }
-    };
-    loop {
-        ready!(stream.poll_write_ready(cx))?;
-        match stream.try_io(Interest::WRITABLE, || Ok(write()?)) {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-            written => return Poll::Ready(written),
-        }
+    pub fn bytes(&self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// Sends as much as the socket takes, with `sendfile`.
+    pub fn send_from_file(&self, socket: impl AsFd) -> rustix::io::Result<usize> {
+        rustix::fs::sendfile(socket, &self.file, Some(&mut { self.offset }), self.bytes.len())
     }
 }
 
@@ -146,7 +119,7 @@ mod tests {
     fn a_part_is_found_by_its_address_and_a_copy_of_it_is_not() {
         let data = vec![7; HUGE_PAGE + MIN_SIZE];
         let mapped = Mapped::copy_of(&data).unwrap();
-        assert!(mapped.as_ref() == data && locate(&mapped.as_ref()[5..]).unwrap().1 == 5);
-        assert!(locate(&data).is_none());
+        assert!(mapped.as_ref() == data && Part::locate(&mapped.as_ref()[5..]).unwrap().offset == 5);
+        assert!(Part::locate(&data).is_none());
     }
 }
