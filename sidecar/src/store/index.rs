@@ -9,13 +9,29 @@ use std::sync::Arc;
 use super::census::{Census, Tally};
 use super::disk::Change;
 use super::entry::Entry;
+use super::newcomers::{Membership, Newcomers};
 use crate::policy::key::Key;
 
 /// Newest first.
 pub(super) type Variants = Arc<[Arc<Entry>]>;
 
+pub(super) fn weigh(variants: &[Arc<Entry>]) -> u32 {
+    u32::try_from(variants.iter().map(|entry| entry.weight()).sum::<u64>()).unwrap_or(u32::MAX)
+}
+
+/// What an update has done to a key.
+pub(super) enum Updated {
+    Added(Variants),
+    /// The key has been added as a [newcomer](super::newcomers).
+    AddedAsNewcomer,
+    Changed(Variants),
+    Removed,
+}
+
 struct Slot {
     variants: Variants,
+    /// It is there for as long as the key is a newcomer.
+    membership: Option<Membership>,
     is_on_disk: bool,
 }
 
@@ -31,18 +47,17 @@ pub(super) struct Index {
     pub lost_objects: u64,
     /// The weight of what has come into RAM since RAM last evicted.
     pub unsettled: u64,
-    /// The key of the ballast that stands for the disk's catalog.
-    pub catalog_ballast: Option<Key>,
+    pub newcomers: Newcomers,
 }
 
 impl Index {
-    /// Gives the key the variants that `change` makes of its present ones, and returns them. If there are none, the key
-    /// goes. If `change` returns `None`, nothing happens.
+    /// Gives the key the variants that `change` makes of its present ones. If there are none, the key goes. If
+    /// `change` returns `None`, nothing happens.
     pub fn update(
         &mut self,
         key: &Key,
         change: impl FnOnce(&[Arc<Entry>]) -> Option<Vec<Arc<Entry>>>,
-    ) -> Option<Variants> {
+    ) -> Option<Updated> {
         let place = self.keys.entry(key.clone());
         let (old, is_on_disk) = match &place {
             Place::Occupied(slot) => (&slot.get().variants[..], slot.get().is_on_disk),
@@ -60,11 +75,35 @@ impl Index {
             self.ram_only[class(key)].add(&new);
         }
         match place {
-            Place::Occupied(slot) if new.is_empty() => drop(slot.remove()),
-            Place::Vacant(_) if new.is_empty() => {}
-            place => drop(place.insert_entry(Slot { variants: Arc::clone(&new), is_on_disk })),
+            Place::Vacant(_) if new.is_empty() => None,
+            Place::Vacant(place) if key.is_object() => {
+                place.insert(Slot { variants: Arc::clone(&new), membership: None, is_on_disk });
+                Some(Updated::Added(new))
+            }
+            Place::Vacant(place) => {
+                let membership = Some(self.newcomers.join(&new, weigh(&new)));
+                place.insert(Slot { variants: new, membership, is_on_disk });
+                Some(Updated::AddedAsNewcomer)
+            }
+            Place::Occupied(slot) if new.is_empty() => {
+                slot.remove().leave_cohort(&mut self.newcomers);
+                Some(Updated::Removed)
+            }
+            Place::Occupied(mut slot) => {
+                slot.get_mut().leave_cohort(&mut self.newcomers);
+                slot.get_mut().variants = Arc::clone(&new);
+                Some(Updated::Changed(new))
+            }
         }
-        Some(new)
+    }
+
+    /// Has the key leave its cohort, and returns its variants. The result is `None` if the key is no newcomer.
+    pub fn take_from_cohort(&mut self, key: &Key) -> Option<Variants> {
+        let slot = self.keys.get_mut(key).filter(|slot| slot.membership.is_some())?;
+        slot.leave_cohort(&mut self.newcomers);
+        // The cohort does not know this copy, and so no longer takes the key with it.
+        slot.variants = slot.variants.iter().cloned().collect();
+        Some(Arc::clone(&slot.variants))
     }
 
     /// Removes the key if it still has exactly these `variants`, and says whether it did.
@@ -125,6 +164,10 @@ fn class(key: &Key) -> usize {
 }
 
 impl Slot {
+    fn leave_cohort(&mut self, newcomers: &mut Newcomers) {
+        self.membership.take().inspect(|membership| newcomers.leave(*membership));
+    }
+
     fn set_on_disk(&mut self, is_on_disk: bool, ram_only: &mut Tally) {
         match (std::mem::replace(&mut self.is_on_disk, is_on_disk), is_on_disk) {
             (false, true) => ram_only.remove(&self.variants),

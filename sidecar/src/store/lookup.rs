@@ -26,7 +26,7 @@ impl Store {
         request: VariantSelector,
         mut is_wanted: impl FnMut(&Entry) -> bool,
     ) -> Option<Found> {
-        if let Some(entry) = self.ram.get(key, request) {
+        if let Some(entry) = self.ram.get(key, request, &self.locked) {
             return in_memory(entry, false).filter(|found| is_wanted(&found.entry));
         }
         let disk = self.disk.as_ref()?;
@@ -39,7 +39,7 @@ impl Store {
     }
 
     pub async fn lookup(&self, key: &Key, request: VariantSelector<'_>) -> Option<Found> {
-        let entry = self.ram.get_unlikely(key, request);
+        let entry = self.ram.get(key, request, &self.locked);
         let is_in_ram = entry.as_ref().is_some_and(|entry| matches!(entry.content, Content::Memory(_)));
         let Some(disk) = self.disk.as_ref().filter(|_| !is_in_ram) else { return in_memory(entry?, false) };
         let span = spans::disk_read();
@@ -58,7 +58,7 @@ impl Store {
 
     /// The entry from either tier, with its body unopened.
     pub async fn head(&self, key: &Key, request: VariantSelector<'_>) -> Option<Arc<Entry>> {
-        match self.ram.get(key, request) {
+        match self.ram.get(key, request, &self.locked) {
             Some(entry) => Some(entry),
             None => self.load(key, request).await,
         }

@@ -1,7 +1,7 @@
 //! The one store: a RAM tier over a disk tier, and the one purge operation over both.
 //!
 //! Every change takes one lock, under which it is judged by the [`fence`], applied to RAM and queued for the disk. So
-//! both tiers see insertions and purges in the same order, and a RAM hit needs neither the lock nor the disk.
+//! both tiers see insertions and purges in the same order, and a repeated RAM hit needs neither the lock nor the disk.
 
 mod budget;
 mod census;
@@ -12,6 +12,7 @@ mod fence;
 mod fill;
 mod index;
 mod lookup;
+mod newcomers;
 mod numbered;
 mod objects;
 mod parsed;
@@ -180,12 +181,12 @@ impl Store {
 
     /// What the key's responses vary on, if RAM has any.
     pub fn vary(&self, key: &Key) -> Option<Vec<HeaderName>> {
-        self.ram.vary(key)
+        self.ram.vary(key, &self.locked)
     }
 
     /// The entry, if at least its head is in RAM.
     pub fn peek_head(&self, key: &Key, request: VariantSelector) -> Option<Arc<Entry>> {
-        self.ram.get_unlikely(key, request)
+        self.ram.get(key, request, &self.locked)
     }
 
     fn admit(fence: &Fence, ticket: Ticket, entry: &Entry) -> Option<()> {

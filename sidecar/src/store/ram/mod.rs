@@ -1,13 +1,17 @@
 //! The RAM tier: a moka cache from each key to its variants.
 //!
-//! Reading takes no lock. Every change needs the [`Index`], which the store keeps under its lock.
-//!
-//! moka can neither change its capacity nor list entries by their use. So room is taken from it with *ballast*: entries
-//! with no variants, whose keys say what they weigh, and for which moka evicts.
+//! Every change needs the [`Index`], which the store keeps under its lock. So does the first read of a
+//! [newcomer](super::newcomers). Any other hit takes no lock.
+
+mod ballast;
+mod eviction;
+mod held;
+mod presence;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
 use http::HeaderName;
@@ -16,90 +20,88 @@ use moka::policy::EvictionPolicy;
 use pannier_crds::purge::Strategy;
 use parking_lot::Mutex;
 
+use self::ballast::Ballast;
+use self::held::{Cache, Held, TimeToLive};
+use self::presence::Presence;
+use super::Locked;
 use super::budget::CatalogRoom;
-use super::entry::{Content, Entry};
-use super::index::{Index, Variants};
+use super::entry::Entry;
+use super::index::{self, Index, Updated, Variants};
 use super::numbered::Numbered;
 use super::survey::Usage;
+use crate::memory;
 use crate::policy::key::{Key, KeyHasher};
-use crate::policy::object;
 use crate::policy::vary::{MAX_VARIANTS, VariantSelector};
-use crate::{clock, memory};
-
-/// However short memory is, responses keep one part in this many of their RAM, so that the most popular stay hits.
-const KEPT_SHARE: u64 = 8;
-/// The most that is evicted for a shortage in one hold of the store's lock.
-const MAX_SHRINK: u64 = 16 << 20;
-/// Evicting costs much the same for one entry as for many, so it waits until one part in this many of the room has come in.
-const SETTLING_SHARE: u64 = 256;
-/// The catalog's ballast changes in steps of this size.
-const BALLAST_STEP: u64 = 64 << 10;
-
-type Cache = moka::sync::Cache<Key, Variants, KeyHasher>;
-type Evicted = (Arc<Key>, Variants, RemovalCause);
-
-/// Has a value go when its time is up.
-struct TimeToLive;
-
-impl moka::Expiry<Key, Variants> for TimeToLive {
-    fn expire_after_create(&self, _: &Key, variants: &Variants, _: Instant) -> Option<Duration> {
-        Some(Duration::from_millis(object::expires_at(&variants.first()?.head)?.saturating_sub(clock::now())))
-    }
-
-    fn expire_after_update(
-        &self,
-        key: &Key,
-        variants: &Variants,
-        now: Instant,
-        _: Option<Duration>,
-    ) -> Option<Duration> {
-        self.expire_after_create(key, variants, now)
-    }
-}
 
 pub(super) struct Ram {
-    /// For responses, and for values.
-    caches: [Cache; 2],
+    responses: Cache,
+    values: Cache,
+    ballast: Ballast,
+    /// Counts the keys of the index, which has every key that the caches have.
+    presence: Presence,
     /// moka may evict while the index is locked, so its listener leaves the work here.
-    evicted: Arc<Mutex<Vec<Evicted>>>,
+    evicted: Arc<Mutex<Vec<(Held, RemovalCause)>>>,
     /// Purges whose sweep is still under way, and which each read therefore applies for itself.
     unswept: ArcSwap<Vec<Numbered>>,
     /// The room for responses, of which the disk's catalog takes a part.
     capacity: u64,
+    /// How much of that room was in use after the last eviction.
+    used: AtomicU64,
     catalog: Arc<CatalogRoom>,
 }
 
 impl Ram {
-    pub fn new(for_responses: u64, for_objects: u64, catalog: Arc<CatalogRoom>) -> Self {
+    pub fn new(for_responses: u64, for_values: u64, catalog: Arc<CatalogRoom>) -> Self {
         let evicted = Arc::new(Mutex::new(Vec::new()));
-        let weigh = |key: &Key, variants: &Variants| {
-            if variants.is_empty() {
-                return ballast_weight(key);
-            }
-            u32::try_from(variants.iter().map(|entry| entry.weight()).sum::<u64>()).unwrap_or(u32::MAX)
-        };
         // LRU admits everything, so the request after a miss is a hit even before the disk has the entry.
         let builder = |capacity| {
             let queue = Arc::clone(&evicted);
-            let builder = moka::sync::Cache::builder().max_capacity(capacity).weigher(weigh);
-            builder.eviction_policy(EvictionPolicy::lru()).eviction_listener(move |key, variants, cause| {
+            let builder = moka::sync::Cache::builder().max_capacity(capacity).weigher(|_, held: &Held| held.weight());
+            builder.eviction_policy(EvictionPolicy::lru()).eviction_listener(move |_, held, cause| {
                 if cause.was_evicted() {
-                    queue.lock().push((key, variants, cause));
+                    queue.lock().push((held, cause));
                 }
             })
         };
-        let caches = [builder(for_responses), builder(for_objects).expire_after(TimeToLive)];
-        let caches = caches.map(|builder| builder.build_with_hasher(KeyHasher::default()));
-        Self { caches, evicted, unswept: ArcSwap::default(), capacity: for_responses, catalog }
+        let ballast = Ballast::new(for_responses);
+        Self {
+            responses: builder(ballast.moka_capacity()).build_with_hasher(KeyHasher::default()),
+            values: builder(for_values).expire_after(TimeToLive).build_with_hasher(KeyHasher::default()),
+            ballast,
+            presence: Presence::for_memory(for_responses),
+            evicted,
+            unswept: ArcSwap::default(),
+            capacity: for_responses,
+            used: AtomicU64::new(0),
+            catalog,
+        }
     }
 
     fn cache(&self, key: &Key) -> &Cache {
-        &self.caches[usize::from(key.is_object())]
+        if key.is_object() { &self.values } else { &self.responses }
+    }
+
+    /// The page's variants. This counts as a use of the page. The caller does not hold the lock.
+    fn variants(&self, key: &Key, locked: &Mutex<Locked>) -> Option<Variants> {
+        match self.responses.get(key) {
+            Some(held) => held.into_variants(),
+            None => self.read_from_index(&mut locked.lock().index, key),
+        }
+    }
+
+    /// Finds a page that moka did not have, and gives a newcomer an entry of its own in moka.
+    fn read_from_index(&self, index: &mut Index, key: &Key) -> Option<Variants> {
+        // Another thread may have just done that.
+        let Some(variants) = index.take_from_cohort(key) else { return self.responses.get(key)?.into_variants() };
+        // In this order, so that moka does not evict for a weight that the page's cohort has brought in already.
+        self.settle_if_due(index, index::weigh(&variants).into());
+        self.responses.insert(key.clone(), Held::Variants(Arc::clone(&variants)));
+        Some(variants)
     }
 
     /// For a value, which has no variants.
     pub fn only(&self, key: &Key) -> Option<Arc<Entry>> {
-        self.cache(key).get(key)?.first().cloned()
+        self.values.get(key)?.into_variants()?.first().cloned()
     }
 
     pub fn set_only(&self, index: &mut Index, key: &Key, entry: Option<&Arc<Entry>>) {
@@ -109,9 +111,12 @@ impl Ram {
         }
     }
 
-    pub fn get(&self, key: &Key, request: VariantSelector) -> Option<Arc<Entry>> {
+    pub fn get(&self, key: &Key, request: VariantSelector, locked: &Mutex<Locked>) -> Option<Arc<Entry>> {
+        if !self.presence.may_have(key) {
+            return None;
+        }
         // In this order, since a sweep that is no longer listed has left nothing in the cache.
-        let (unswept, variants) = (self.unswept.load(), self.cache(key).get(key)?);
+        let (unswept, variants) = (self.unswept.load(), self.variants(key, locked)?);
         let entry = request.choose(variants.iter(), |entry| &entry.head.variant)?;
         for Numbered { purge, .. } in unswept.iter().filter(|numbered| numbered.reaches(entry)) {
             match purge.strategy {
@@ -122,24 +127,21 @@ impl Ram {
         Some(Arc::clone(entry))
     }
 
-    /// The same as [`Self::get`], for a key that is likely to be absent. moka keeps no record of such a miss.
-    pub fn get_unlikely(&self, key: &Key, request: VariantSelector) -> Option<Arc<Entry>> {
-        self.cache(key).contains_key(key).then(|| self.get(key, request))?
-    }
-
     /// Whether responses have so much room left that one more evicts nothing.
     pub fn is_ample(&self) -> bool {
-        self.caches[0].weighted_size() < self.capacity / 16 * 15
+        self.used.load(Ordering::Relaxed) < self.capacity / 16 * 15
     }
 
+    /// Of responses, and of values.
     pub fn usage(&self, index: &mut Index) -> [Usage; 2] {
         self.settle(index);
-        self.caches.each_ref().map(|cache| (cache.weighted_size(), cache.policy().max_capacity().unwrap_or(0)))
+        let of_values = (self.values.weighted_size(), self.values.policy().max_capacity().unwrap_or(0));
+        [(self.used.load(Ordering::Relaxed), self.capacity), of_values]
     }
 
     /// What the key's latest response varies on.
-    pub fn vary(&self, key: &Key) -> Option<Vec<HeaderName>> {
-        let variants = self.cache(key).contains_key(key).then(|| self.cache(key).get(key))??;
+    pub fn vary(&self, key: &Key, locked: &Mutex<Locked>) -> Option<Vec<HeaderName>> {
+        let variants = self.presence.may_have(key).then(|| self.variants(key, locked))??;
         Some(variants.first()?.head.variant.names.clone())
     }
 
@@ -163,10 +165,7 @@ impl Ram {
             Some(variants)
         });
         memory::note(entry.head_weight());
-        index.unsettled += entry.weight();
-        if index.unsettled >= self.capacity / SETTLING_SHARE {
-            self.settle(index);
-        }
+        self.settle_if_due(index, entry.weight());
         is_added
     }
 
@@ -196,64 +195,19 @@ impl Ram {
         key: &Key,
         change: impl FnOnce(&[Arc<Entry>]) -> Option<Vec<Arc<Entry>>>,
     ) -> bool {
-        match index.update(key, change) {
-            Some(variants) if variants.is_empty() => self.cache(key).invalidate(key),
-            Some(variants) => self.cache(key).insert(key.clone(), variants),
-            None => return false,
+        let Some(updated) = index.update(key, change) else { return false };
+        match updated {
+            Updated::AddedAsNewcomer => self.presence.add(key),
+            Updated::Added(variants) => {
+                self.presence.add(key);
+                self.cache(key).insert(key.clone(), Held::Variants(variants));
+            }
+            Updated::Changed(variants) => self.cache(key).insert(key.clone(), Held::Variants(variants)),
+            Updated::Removed => {
+                self.presence.remove(key);
+                self.cache(key).invalidate(key);
+            }
         }
         true
     }
-
-    /// Evicts about `bytes` of the least recently used responses, by adding ballast for a moment.
-    pub fn shrink(&self, index: &mut Index, bytes: u64) {
-        let (used, capacity) = self.usage(index)[0];
-        let kept = capacity / KEPT_SHARE + self.catalog.used.load(Ordering::Relaxed);
-        let target = used.saturating_sub(bytes.min(MAX_SHRINK)).max(kept);
-        if used <= target {
-            return;
-        }
-        let (total, most) = (capacity.saturating_sub(target), u64::from(u32::MAX));
-        let piece = |start: u64| Key::from_text(&format!("{} {start}", (total - start).min(most)));
-        let ballast: Vec<_> = (0..total).step_by(most as usize).map(piece).collect();
-        ballast.iter().for_each(|key| self.caches[0].insert(key.clone(), Variants::default()));
-        self.settle(index);
-        ballast.iter().for_each(|key| self.caches[0].invalidate(key));
-        self.settle(index);
-    }
-
-    /// Evicts down to the capacity, and takes what was evicted out of the index.
-    pub fn settle(&self, index: &mut Index) {
-        index.unsettled = 0;
-        self.renew_catalog_ballast(index);
-        self.caches.iter().for_each(|cache| cache.run_pending_tasks());
-        let evicted = std::mem::take(&mut *self.evicted.lock());
-        let mut for_size = 0;
-        for (key, variants, cause) in evicted {
-            let is_only_copy = key.is_object()
-                && !index.is_on_disk(&key)
-                && variants.iter().all(|entry| matches!(entry.content, Content::Memory(_)));
-            if !variants.is_empty() && index.remove_evicted(&key, &variants) && cause == RemovalCause::Size {
-                for_size += variants.len() as u64;
-                index.lost_objects += u64::from(is_only_copy);
-            }
-        }
-        if for_size > 0 {
-            crate::metrics::EVICTIONS.with_label_values(&["memory"]).inc_by(for_size);
-        }
-    }
-
-    /// Inserting the ballast anew also keeps it from being the least recently used.
-    fn renew_catalog_ballast(&self, index: &mut Index) {
-        let weight = self.catalog.used.load(Ordering::Relaxed).min(u32::MAX.into()) / BALLAST_STEP * BALLAST_STEP;
-        let ballast = (weight > 0).then(|| Key::from_text(&format!("{weight} catalog")));
-        if let Some(former) = index.catalog_ballast.as_ref().filter(|_| index.catalog_ballast != ballast) {
-            self.caches[0].invalidate(former);
-        }
-        ballast.iter().for_each(|key| self.caches[0].insert(key.clone(), Variants::default()));
-        index.catalog_ballast = ballast;
-    }
-}
-
-fn ballast_weight(key: &Key) -> u32 {
-    key.as_str().split(' ').next().and_then(|weight| weight.parse().ok()).unwrap_or(0)
 }
