@@ -127,7 +127,7 @@ impl Flights {
 
     /// Whether the last fetch with this id was of no use to other requests.
     pub fn is_unshared(&self, id: &FlightId) -> bool {
-        self.unshared.contains(self.hasher.hash_one(id), clock::now())
+        self.unshared.contains(self.hasher.hash_one(id), clock::now)
     }
 
     pub fn set_unshared(&self, id: &FlightId, is_unshared: bool) {

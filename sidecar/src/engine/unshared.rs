@@ -31,9 +31,15 @@ impl Unshared {
         self.0.get()?[hash as usize % GROUPS].iter().find(|place| place.load(Ordering::Relaxed) >> 32 == hash >> 32)
     }
 
-    pub fn contains(&self, hash: u64, now: Millis) -> bool {
-        let place = self.find(hash).filter(|place| idle_seconds(place, now) < IDLE_SECONDS);
-        place.inspect(|place| place.store(place_for(hash, now), Ordering::Relaxed)).is_some()
+    /// The clock is read only if the table has the hash, which it has not for most misses.
+    pub fn contains(&self, hash: u64, read_clock: impl FnOnce() -> Millis) -> bool {
+        let Some(place) = self.find(hash) else { return false };
+        let now = read_clock();
+        let is_recent = idle_seconds(place, now) < IDLE_SECONDS;
+        if is_recent {
+            place.store(place_for(hash, now), Ordering::Relaxed);
+        }
+        is_recent
     }
 
     pub fn insert(&self, hash: u64, now: Millis) {
@@ -56,10 +62,10 @@ mod tests {
     fn a_hash_stays_while_it_is_asked_about_and_the_least_used_of_a_group_gives_way() {
         let (unshared, in_one_group) = (Unshared::default(), |n: u64| (n + 1) << 32);
         (0..4).for_each(|n| unshared.insert(in_one_group(n), T0 + n * 1000));
-        assert!(unshared.contains(in_one_group(0), T0 + 500_000));
+        assert!(unshared.contains(in_one_group(0), || T0 + 500_000));
         unshared.insert(in_one_group(4), T0 + 500_000);
-        assert!(!unshared.contains(in_one_group(1), T0 + 500_000));
-        let kept: Vec<_> = (0..5).filter(|n| unshared.contains(in_one_group(*n), T0 + 700_000)).collect();
+        assert!(!unshared.contains(in_one_group(1), || T0 + 500_000));
+        let kept: Vec<_> = (0..5).filter(|n| unshared.contains(in_one_group(*n), || T0 + 700_000)).collect();
         assert_eq!(kept, [0, 4]);
     }
 }

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::Instant;
+
+use tokio::time::Instant;
 
 use crate::metrics::ORIGIN_SECONDS;
 
@@ -40,7 +41,7 @@ impl Load {
 pub(super) struct Measured<'a> {
     load: &'a Load,
     is_live: bool,
-    began: Instant,
+    pub began: Instant,
 }
 
 impl Drop for Measured<'_> {

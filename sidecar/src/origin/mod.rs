@@ -19,6 +19,7 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::TryFutureExt;
 use futures_util::future::OptionFuture;
 use governor::{DefaultDirectRateLimiter, Quota};
@@ -29,7 +30,7 @@ use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Uri, Version, 
 use hyper::body::Body as _;
 use pannier_crds::url::Upstream;
 use tokio::sync::oneshot;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 pub use self::caller::Caller;
@@ -111,7 +112,23 @@ fn is_timeout(error: &dyn Error) -> bool {
 pub enum Received<R> {
     Parsed(Response<Body>),
     /// What the asker has made of the response's [`RawHead`], and the response's body.
-    Relayed(R, Body),
+    Relayed(R, Payload),
+}
+
+/// The body of a plain response.
+pub enum Payload {
+    /// The body has come with the head, as most short ones do.
+    Whole(Bytes),
+    Arriving(Body),
+}
+
+impl From<Payload> for Body {
+    fn from(payload: Payload) -> Self {
+        match payload {
+            Payload::Whole(bytes) => body::full(bytes),
+            Payload::Arriving(body) => body,
+        }
+    }
 }
 
 /// Who may use a connection to the application after one request.
@@ -190,20 +207,20 @@ impl Origin {
         caller: Option<&Arc<Caller>>,
         relay: impl Fn(&RawHead) -> Option<R>,
     ) -> Result<Received<R>, OriginError> {
-        let _measured = self.load.begin(caller.is_some());
+        let measured = self.load.begin(caller.is_some());
         let finish = |link| Box::pin(self.finish_with_hyper(to, link, head, caller)).map_ok(Received::Parsed);
-        let mut link = match self.pool.take_idle_plain(to) {
-            Some(link) => link,
+        let (mut link, began) = match self.pool.take_idle_plain(to) {
+            Some(link) => (link, measured.began),
             None => match self.pool.take_idle_for_plain(to) {
                 Some(link) => return finish(Some(link)).await,
-                None => Box::pin(self.pool.connect_plain(to)).await?,
+                None => (Box::pin(self.pool.connect_plain(to)).await?, Instant::now()),
             },
         };
-        let exchanged = link.exchange(head, self.timeouts.header, relay).await;
+        let exchanged = link.exchange(head, began, self.timeouts.header, relay).await;
         match exchanged {
             Exchanged::Head(PlainHead::Parsed(mut response)) => {
                 ensure_date(response.headers_mut());
-                Ok(Received::Parsed(response.map(|framing| self.plain_body(to, link, framing))))
+                Ok(Received::Parsed(response.map(|framing| self.plain_body(to, link, framing).into())))
             }
             Exchanged::Head(PlainHead::Relayed(relayed, framing)) => {
                 Ok(Received::Relayed(relayed, self.plain_body(to, link, framing)))
@@ -215,9 +232,9 @@ impl Origin {
     }
 
     /// The body that follows a plain head on `link`, which goes back to the pool at the body's end.
-    fn plain_body(&self, to: &Upstream, link: Box<PlainConnection>, framing: Framing) -> Body {
+    fn plain_body(&self, to: &Upstream, link: Box<PlainConnection>, framing: Framing) -> Payload {
         let mut body = PlainBody::new(link, framing, PlainHome { pool: Arc::clone(&self.pool), to: to.clone() });
-        body.take_whole().map_or_else(|| body::received(body, self.timeouts.idle), body::full)
+        body.take_whole().map_or_else(|| Payload::Arriving(body::received(body, self.timeouts.idle)), Payload::Whole)
     }
 
     /// Has hyper send a plain request on `link`, and on a new connection if there is no link or that one fails.

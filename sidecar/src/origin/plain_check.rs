@@ -17,6 +17,7 @@ use hyper::body::Body;
 use hyper::ext::ReasonPhrase;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, ReadBuf};
+use tokio::time::Instant;
 
 use super::plain::{Exchanged, Home, PlainBody, PlainHead, PlainLink, Replay, never_relay};
 use super::pool::hyper_builder;
@@ -91,7 +92,7 @@ pub async fn compare(bytes: &[u8], piece: usize, method: Method) -> bool {
     let shown = bytes.escape_ascii();
     let (request, ()) = Request::builder().method(method).header("host", "a").body(()).unwrap().into_parts();
     let mut link = Box::new(PlainLink::new(stream(bytes, piece.max(1))));
-    let (parts, framing) = match link.exchange(&request, Duration::MAX, never_relay).await {
+    let (parts, framing) = match link.exchange(&request, Instant::now(), Duration::MAX, never_relay).await {
         Exchanged::Head(PlainHead::Parsed(response)) => response.into_parts(),
         Exchanged::Unusual => {
             let (stream, read_ahead) = link.into_parts();

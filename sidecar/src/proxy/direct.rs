@@ -19,7 +19,7 @@ use super::{Proxy, Visitor, budgeted};
 use crate::body::Body;
 use crate::boxed;
 use crate::engine::{Admitted, DirectHit, Relay};
-use crate::origin::Received;
+use crate::origin::{Payload, Received};
 use crate::policy::fields::{can_write_directly, head_lines, number};
 
 pub enum Answered {
@@ -111,11 +111,19 @@ async fn relay(
         unless_closed(socket, pin!(relaying.instrument(span))).await?
     };
     match received {
-        Received::Relayed(relayed, mut body) => {
-            if let Some(observed) = observed {
-                body = observed.follow_relayed(&relayed, body);
+        // Little has been done since the read, so joining a batch would cost more than it saves.
+        Received::Relayed(relayed, Payload::Whole(body)) if observed.is_none() && !socket.has_interim() => {
+            let parts = [&relayed.lines[..], b"\r\n", &body];
+            if let Err(written) = writing::at_once(socket, parts) {
+                writing::bytes_after(socket, parts, written).await?;
             }
-            // Little has been done since the read, so joining a batch would cost more than it saves.
+            Some(Answered::Whole)
+        }
+        Received::Relayed(relayed, payload) => {
+            let body = match observed {
+                Some(observed) => observed.follow_relayed(&relayed, payload.into()),
+                None => payload.into(),
+            };
             writing::response(socket, relayed.lines, body, relayed.body_length).await.map(|()| Answered::Whole)
         }
         Received::Parsed(mut response) => {

@@ -66,15 +66,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin> PlainLink<S> {
         tokio::task::unconstrained(look).now_or_never() == Some(true)
     }
 
-    /// Sends a request that [is plain](is_plain), and waits for the response's head for as long as `patience`. That
-    /// head is read into a map, unless `relay` makes something else of it.
+    /// Sends a request that [is plain](is_plain), and waits for the response's head until `patience` has passed since
+    /// the exchange `began`. That head is read into a map, unless `relay` makes something else of it.
     pub async fn exchange<R>(
         &mut self,
         request: &request::Parts,
+        began: Instant,
         patience: Duration,
         relay: impl Fn(&RawHead) -> Option<R>,
     ) -> Exchanged<R> {
-        let began = Instant::now();
         if self.stream.write_all(&head::request_bytes(request)).await.is_err() || self.stream.flush().await.is_err() {
             return Exchanged::Closed;
         }
