@@ -11,7 +11,7 @@ from servers import CACHES, SIZES, Server, Settings, pannier, running
 
 Row = tuple[str, dict[str, float]]
 CPU = "CPU µs per request"
-ROUNDS = 9
+ROUNDS = 15
 SHORT_TURNS = Turns(count=10, seconds=0.1, draining_seconds=0.005)
 # The rounds of the Zipf case and of the cold fill are longer, and so fewer.
 LONG_ROUNDS = 5
@@ -68,7 +68,7 @@ class Bench:
 def take_turns(
     caches: dict[str, Server], title: str, page: str, headers: dict[str, str], is_right: Callable[[bytes], bool]
 ) -> Iterator[Row]:
-    """In each round the caches take short turns. Each figure is the median of a cache's rounds."""
+    """In each round the caches take short turns."""
     rounds: dict[str, list[dict[str, float]]] = {name: [] for name in caches}
     options = [f"-H{name}: {value}" for name, value in headers.items()]
     for _ in range(ROUNDS):
@@ -148,9 +148,27 @@ def scattered(number: str) -> str:
     return f"string.format('%08x', ({number}) * {SCATTER} % 2^32)"
 
 
+def paired_medians(series: dict[str, list[float]]) -> dict[str, float]:
+    """The first cache's median, and for each other cache that median times the median of its ratios to the first.
+
+    The machine's speed differs far more between rounds than the caches do. So the caches' own medians would all come from
+    the round of middling speed, and would have the whole noise of that one round.
+    """
+    first = next(iter(series.values()))
+
+    def ratio(own: list[float]) -> float:
+        return statistics.median(figure / reference for figure, reference in zip(own, first, strict=True))
+
+    return {name: statistics.median(first) * ratio(own) for name, own in series.items()}
+
+
 def medians(rounds: dict[str, list[dict[str, float]]]) -> Iterator[Row]:
     for title in next(iter(rounds.values()))[0]:
-        yield title, {name: statistics.median(figures[title] for figures in own) for name, own in rounds.items()}
+        series = {name: [figures[title] for figures in own] for name, own in rounds.items()}
+        if title.endswith((CPU, "requests a second")):
+            yield title, paired_medians(series)
+        else:
+            yield title, {name: statistics.median(own) for name, own in series.items()}
 
 
 def zipf(bench: Bench) -> Iterator[Row]:
