@@ -5,9 +5,12 @@
 
 mod mapped;
 mod pipe;
+#[cfg(test)]
+mod tests;
 
 use std::cell::RefCell;
 use std::io::{self, IoSlice};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::task::{Context, Poll, ready};
 
 use rustix::net::{SendAncillaryBuffer, SendFlags};
@@ -28,8 +31,8 @@ thread_local! {
 pub fn poll_write(stream: &TcpStream, cx: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
     let mapped = slices.iter().enumerate().find_map(|(index, slice)| Some((index, Part::locate(slice)?)));
     let write = || match &mapped {
-        None => send_copy(stream, slices, SendFlags::empty()),
-        Some((index, part)) => send_with_part(stream, &slices[..*index], part),
+        None => send_copy(stream.as_fd(), slices, SendFlags::empty()),
+        Some((index, part)) => send_with_part(stream.as_fd(), &slices[..*index], part),
     };
     loop {
         ready!(stream.poll_write_ready(cx))?;
@@ -45,37 +48,37 @@ fn total_length(slices: &[IoSlice]) -> usize {
 }
 
 /// Short slices are joined first, since copying them costs less than the kernel's handling of a list.
-fn send_copy(stream: &TcpStream, slices: &[IoSlice], flags: SendFlags) -> rustix::io::Result<usize> {
+fn send_copy(socket: BorrowedFd, slices: &[IoSlice], flags: SendFlags) -> rustix::io::Result<usize> {
     let flags = flags | SendFlags::NOSIGNAL;
     if let [only] = slices {
-        return rustix::net::send(stream, only, flags);
+        return rustix::net::send(socket, only, flags);
     }
     if total_length(slices) > MAX_JOINED {
-        return rustix::net::sendmsg(stream, slices, &mut SendAncillaryBuffer::default(), flags);
+        return rustix::net::sendmsg(socket, slices, &mut SendAncillaryBuffer::default(), flags);
     }
     JOINED.with_borrow_mut(|joined| {
         joined.clear();
         slices.iter().for_each(|slice| joined.extend_from_slice(slice));
-        rustix::net::send(stream, joined, flags)
+        rustix::net::send(socket, joined, flags)
     })
 }
 
 /// Sends a copy of the slices that come `before` the part, and then the part's own pages.
-fn send_with_part(stream: &TcpStream, before: &[IoSlice], part: &Part) -> rustix::io::Result<usize> {
+fn send_with_part(socket: BorrowedFd, before: &[IoSlice], part: &Part) -> rustix::io::Result<usize> {
     let length_before = total_length(before);
     if length_before == 0 {
-        return send_pages(stream, part);
+        return send_pages(socket, part);
     }
-    let copied = send_copy(stream, before, SendFlags::MORE)?;
+    let copied = send_copy(socket, before, SendFlags::MORE)?;
     if copied < length_before {
         return Ok(copied);
     }
     // The copied bytes must be reported, so a fault is left for the next write to meet.
-    Ok(copied + send_pages(stream, part).unwrap_or(0))
+    Ok(copied + send_pages(socket, part).unwrap_or(0))
 }
 
 /// `sendfile` looks each page up in the file. That costs more than a [pipe] does, unless the pages are huge.
-fn send_pages(stream: &TcpStream, part: &Part) -> rustix::io::Result<usize> {
-    let piped = if part.may_have_huge_pages { None } else { pipe::send(stream, part) };
-    piped.unwrap_or_else(|| part.send_from_file(stream))
+fn send_pages(socket: BorrowedFd, part: &Part) -> rustix::io::Result<usize> {
+    let piped = if part.may_have_huge_pages { None } else { pipe::send(socket, part) };
+    piped.unwrap_or_else(|| part.send_from_file(socket))
 }

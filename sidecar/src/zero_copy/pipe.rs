@@ -7,7 +7,6 @@ use std::cell::Cell;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::pipe::{IoSliceRaw, PipeFlags, SpliceFlags, fcntl_getpipe_size, pipe_with, splice, vmsplice};
 
@@ -17,16 +16,15 @@ use crate::descriptors::Descriptor;
 /// The usual size of a pipe. A user who has very many pipes gets smaller ones, which would take too many system calls.
 const PIPE_BYTES: usize = 64 << 10;
 
-/// Whether pipes have proved useless here. Some container runtimes forbid `vmsplice`.
-static IS_REFUSED: AtomicBool = AtomicBool::new(false);
-
 thread_local! {
     static EMPTY_PIPE: Cell<Option<Pipe>> = const { Cell::new(None) };
+    /// Whether pipes have proved useless here. Some container runtimes forbid `vmsplice`.
+    static IS_REFUSED: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Sends as much of `part` as the socket takes. The result is `None` if nothing was sent, and no pipe can be used.
 pub fn send(socket: impl AsFd, part: &Part) -> Option<rustix::io::Result<usize>> {
-    if IS_REFUSED.load(Ordering::Relaxed) {
+    if IS_REFUSED.get() {
         return None;
     }
     let pipe = EMPTY_PIPE.take().or_else(Pipe::open)?;
@@ -44,7 +42,7 @@ pub fn send(socket: impl AsFd, part: &Part) -> Option<rustix::io::Result<usize>>
 }
 
 fn give_up(error: &io::Error) {
-    IS_REFUSED.store(true, Ordering::Relaxed);
+    IS_REFUSED.set(true);
     tracing::debug!(%error, "bodies cannot be sent through a pipe; using sendfile");
 }
 
@@ -106,49 +104,5 @@ impl Pipe {
     fn discard(&self, count: usize) -> io::Result<()> {
         let discarded = self.move_to(&self.dev_null, count, SpliceFlags::empty())?;
         if discarded == count { Ok(()) } else { Err(io::Error::other("the pipe cannot be emptied")) }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::io::Read;
-    use std::net::{Shutdown, TcpListener, TcpStream};
-
-    use super::*;
-    use crate::zero_copy::Mapped;
-
-    /// The sending end does not wait, and has far less room than a [`body`] needs.
-    fn connection() -> (TcpStream, TcpStream) {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let sender = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
-        rustix::net::sockopt::set_socket_send_buffer_size(&sender, 20_000).unwrap();
-        sender.set_nonblocking(true).unwrap();
-        (sender, listener.accept().unwrap().0)
-    }
-
-    fn body(first: u32) -> Mapped {
-        Mapped::copy_of(&(first..first + 400_000).flat_map(u32::to_be_bytes).collect::<Vec<_>>()).unwrap()
-    }
-
-    #[test]
-    fn what_a_full_or_broken_socket_has_not_taken_goes_to_no_other_socket() {
-        let (anns, bobs) = (body(0), body(1 << 24));
-        let [anns, bobs] = [&anns.as_ref()[3..], bobs.as_ref()].map(|bytes| Part::locate(bytes).unwrap());
-        for is_broken in [false, true] {
-            let ((to_ann, _ann), (to_bob, mut bob)) = (connection(), connection());
-            if is_broken {
-                to_ann.shutdown(Shutdown::Write).unwrap();
-            }
-            // Where pipes are refused, there is nothing to test.
-            let Some(to_ann_sent) = send(&to_ann, &anns) else { return };
-            assert_eq!(to_ann_sent.is_err(), is_broken);
-            assert!(to_ann_sent.unwrap_or(0) < anns.bytes().len());
-
-            let sent = send(&to_bob, &bobs).unwrap().unwrap();
-            drop(to_bob);
-            let mut received = Vec::new();
-            bob.read_to_end(&mut received).unwrap();
-            assert!(sent > 0 && received == bobs.bytes()[..sent], "broken: {is_broken}");
-        }
     }
 }
