@@ -37,6 +37,9 @@ impl Content {
     }
 }
 
+/// The entries of one key, newest first.
+pub(super) type Variants = Arc<[Arc<Entry>]>;
+
 /// What makes an entry the same one in both tiers.
 pub type Identity = (Key, Digest);
 

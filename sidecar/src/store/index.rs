@@ -8,12 +8,9 @@ use std::sync::Arc;
 
 use super::census::{Census, Tally};
 use super::disk::Change;
-use super::entry::Entry;
+use super::entry::{Entry, Variants};
 use super::newcomers::{Membership, Newcomers};
 use crate::policy::key::Key;
-
-/// Newest first.
-pub(super) type Variants = Arc<[Arc<Entry>]>;
 
 pub(super) fn weigh(variants: &[Arc<Entry>]) -> u32 {
     u32::try_from(variants.iter().map(|entry| entry.weight()).sum::<u64>()).unwrap_or(u32::MAX)

@@ -7,8 +7,7 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
-use super::entry::Entry;
-use super::index::Variants;
+use super::entry::{Entry, Variants};
 
 pub(super) type CohortId = u32;
 

@@ -8,8 +8,8 @@ use super::Ram;
 use super::held::{Held, own_key};
 use crate::metrics::EVICTIONS;
 use crate::policy::key::Key;
-use crate::store::entry::Content;
-use crate::store::index::{Index, Variants};
+use crate::store::entry::{Content, Variants};
+use crate::store::index::Index;
 use crate::store::newcomers::{Cohort, CohortId};
 
 /// However short memory is, responses keep one part in this many of their RAM, so that the most popular stay hits.

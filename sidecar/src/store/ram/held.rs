@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 use crate::clock;
 use crate::policy::key::{Key, KeyHasher};
 use crate::policy::object;
-use crate::store::index::{self, Variants};
+use crate::store::entry::Variants;
+use crate::store::index;
 use crate::store::newcomers::CohortId;
 
 pub(super) type Cache = moka::sync::Cache<Key, Held, KeyHasher>;
