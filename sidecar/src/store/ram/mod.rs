@@ -83,6 +83,9 @@ impl Ram {
 
     /// The page's variants. This counts as a use of the page. The caller does not hold the lock.
     fn variants(&self, key: &Key, locked: &Mutex<Locked>) -> Option<Variants> {
+        if !self.presence.may_have(key) {
+            return None;
+        }
         match self.responses.get(key) {
             Some(held) => held.into_variants(),
             None => self.read_from_index(&mut locked.lock().index, key),
@@ -112,9 +115,6 @@ impl Ram {
     }
 
     pub fn get(&self, key: &Key, request: VariantSelector, locked: &Mutex<Locked>) -> Option<Arc<Entry>> {
-        if !self.presence.may_have(key) {
-            return None;
-        }
         // In this order, since a sweep that is no longer listed has left nothing in the cache.
         let (unswept, variants) = (self.unswept.load(), self.variants(key, locked)?);
         let entry = request.choose(variants.iter(), |entry| &entry.head.variant)?;
@@ -141,8 +141,7 @@ impl Ram {
 
     /// What the key's latest response varies on.
     pub fn vary(&self, key: &Key, locked: &Mutex<Locked>) -> Option<Vec<HeaderName>> {
-        let variants = self.presence.may_have(key).then(|| self.variants(key, locked))??;
-        Some(variants.first()?.head.variant.names.clone())
+        Some(self.variants(key, locked)?.first()?.head.variant.names.clone())
     }
 
     pub fn change_unswept(&self, _: &mut Index, change: impl FnOnce(&mut Vec<Numbered>)) {
